@@ -1,0 +1,3 @@
+//! What the node and the proxy share.
+
+pub mod slot;

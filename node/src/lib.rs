@@ -1,0 +1,1 @@
+//! A storage node that speaks Redis Cluster.

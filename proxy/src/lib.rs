@@ -1,0 +1,1 @@
+//! A proxy that makes a cluster look like one server.
