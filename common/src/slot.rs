@@ -29,6 +29,13 @@ impl Slot {
         Self::from_low_bits(KEY_CRC.checksum(hashed_part(key)).into())
     }
 
+    /// The one slot that holds every key matching a glob pattern, where the pattern fixes it.
+    pub fn of_pattern(pattern: &[u8]) -> Option<Self> {
+        let literal = pattern.split(|byte| b"*?[\\".contains(byte)).next()?;
+        let has_tag = hashed_part(literal).len() < literal.len();
+        (has_tag || literal.len() == pattern.len()).then(|| Self::of_key(literal))
+    }
+
     pub fn all() -> impl DoubleEndedIterator<Item = Self> + Clone {
         (0..Self::COUNT as u16).map(Self)
     }
@@ -85,6 +92,15 @@ mod tests {
             let key: Vec<u8> =
                 (0..random.usize(..40)).map(|_| b"{}abcxyz\0\xff"[random.usize(..10)]).collect();
             assert_eq!(Slot::of_key(&key).number(), redis_protocol::redis_keyslot(&key), "{key:?}");
+        }
+    }
+
+    #[test]
+    fn a_pattern_fixes_a_slot_only_before_its_first_wildcard() {
+        assert_eq!(Slot::of_pattern(b"user:{foo}:*"), Some(Slot::of_key(b"foo")));
+        assert_eq!(Slot::of_pattern(b"foo"), Some(Slot::of_key(b"foo")));
+        for pattern in ["*{foo}", "{f?o}", "{}{foo}*", "foo*", "\\{foo}"] {
+            assert_eq!(Slot::of_pattern(pattern.as_bytes()), None, "{pattern}");
         }
     }
 

@@ -1,0 +1,71 @@
+//! The allocator of the Slotwise binaries: mimalloc, with a count of the bytes in use.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+
+use mimalloc::MiMalloc;
+
+/// A thread reports its balance once it is this far off, so that threads rarely share a cache line.
+const REPORT_BYTES: usize = 16 * 1024;
+
+static REPORTED: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static UNREPORTED: Cell<isize> = const { Cell::new(0) };
+}
+
+/// To be installed with `#[global_allocator]`.
+pub struct CountingAllocator;
+
+/// The bytes allocated and not freed, to within 16 KB for each other thread.
+pub fn used_bytes() -> usize {
+    (REPORTED.load(Relaxed) + UNREPORTED.get()).max(0).cast_unsigned()
+}
+
+/// Sizes are rounded up to the allocator's granularity, so that small keys are not counted short.
+#[inline]
+fn charge(size: usize) -> isize {
+    size.next_multiple_of(16).cast_signed()
+}
+
+#[inline]
+fn count(change: isize) {
+    let mut balance = UNREPORTED.get() + change;
+    if balance.unsigned_abs() >= REPORT_BYTES {
+        REPORTED.fetch_add(std::mem::take(&mut balance), Relaxed);
+    }
+    UNREPORTED.set(balance);
+}
+
+// SAFETY: every call goes to `MiMalloc` unchanged, and counting neither allocates nor unwinds.
+unsafe impl GlobalAlloc for CountingAllocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(charge(layout.size()));
+        // SAFETY: the caller upholds the same contract.
+        unsafe { MiMalloc.alloc(layout) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(charge(layout.size()));
+        // SAFETY: the caller upholds the same contract.
+        unsafe { MiMalloc.alloc_zeroed(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        count(-charge(layout.size()));
+        // SAFETY: the caller upholds the same contract.
+        unsafe { MiMalloc.dealloc(pointer, layout) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        count(charge(new_size) - charge(layout.size()));
+        // SAFETY: the caller upholds the same contract.
+        unsafe { MiMalloc.realloc(pointer, layout, new_size) }
+    }
+}

@@ -1,0 +1,161 @@
+//! Socket buffers. An idle connection holds no memory: it borrows from its thread's pool.
+
+use std::cell::RefCell;
+use std::io;
+
+use tokio::io::Interest;
+use tokio::net::TcpStream;
+
+const FRESH_CAPACITY: usize = 16 * 1024;
+const MIN_READ_SPACE: usize = 4 * 1024;
+/// The most memory that a thread keeps for reuse, and the largest buffer among it.
+const POOL_BYTES: usize = 16 * 1024 * 1024;
+const MAX_POOLED_CAPACITY: usize = 4 * 1024 * 1024;
+
+#[derive(Default)]
+struct Pool {
+    buffers: Vec<Vec<u8>>,
+    bytes: usize,
+}
+
+thread_local! {
+    static POOL: RefCell<Pool> = RefCell::default();
+}
+
+/// An empty buffer with room in it, the most recently used first since that one is still in cache.
+pub fn lease() -> Vec<u8> {
+    let pooled =
+        POOL.with_borrow_mut(|pool| pool.buffers.pop().inspect(|buffer| pool.bytes -= buffer.capacity()));
+    pooled.unwrap_or_else(|| Vec::with_capacity(FRESH_CAPACITY))
+}
+
+/// Hands a buffer back for reuse.
+pub fn release(mut buffer: Vec<u8>) {
+    if (FRESH_CAPACITY..=MAX_POOLED_CAPACITY).contains(&buffer.capacity()) {
+        POOL.with_borrow_mut(|pool| {
+            if pool.bytes + buffer.capacity() <= POOL_BYTES {
+                buffer.clear();
+                pool.bytes += buffer.capacity();
+                pool.buffers.push(buffer);
+            }
+        });
+    }
+}
+
+/// Bytes that are appended at the back and consumed from the front.
+#[derive(Debug, Default)]
+pub struct ByteQueue {
+    bytes: Vec<u8>,
+    consumed: usize,
+}
+
+impl ByteQueue {
+    #[inline]
+    pub fn pending(&self) -> &[u8] {
+        &self.bytes[self.consumed..]
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len() - self.consumed
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The vector to append to. What it already holds must stay as it is.
+    #[inline]
+    pub fn tail(&mut self) -> &mut Vec<u8> {
+        if self.bytes.capacity() == 0 {
+            self.bytes = lease();
+        }
+        &mut self.bytes
+    }
+
+    #[inline]
+    pub fn consume(&mut self, len: usize) {
+        self.consumed += len;
+        if self.consumed >= self.bytes.len() {
+            self.clear();
+        } else if self.consumed >= FRESH_CAPACITY && self.consumed >= self.len() {
+            // Moving no more than was consumed keeps the cost per byte constant.
+            self.compact();
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.consumed = 0;
+        release(std::mem::take(&mut self.bytes));
+    }
+
+    fn compact(&mut self) {
+        self.bytes.drain(..std::mem::take(&mut self.consumed));
+    }
+
+    /// Reads what the socket has, once. `Ok(0)` is the end of the stream, and `WouldBlock` means
+    /// nothing has arrived. The buffer grows with the bytes received, never by a declared length.
+    pub fn read_from(&mut self, socket: &TcpStream) -> io::Result<usize> {
+        if self.tail().spare_capacity_mut().len() < MIN_READ_SPACE {
+            if self.consumed >= self.len() {
+                self.compact();
+            }
+            self.bytes.reserve(MIN_READ_SPACE);
+        }
+        let space = self.bytes.capacity() - self.bytes.len();
+        let mut received = None;
+        let outcome = socket.try_io(Interest::READABLE, || {
+            let len = rustix::io::read(socket, rustix::buffer::spare_capacity(&mut self.bytes))?;
+            received = Some(len);
+            // A short read has drained the socket. Saying so spares the system call that would find out.
+            if 0 < len && len < space { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(len) }
+        });
+        if self.is_empty() {
+            self.clear();
+        }
+        received.map_or(outcome, Ok)
+    }
+
+    /// Writes as much as the socket takes now, and returns how much that was.
+    pub fn write_to(&mut self, socket: &TcpStream) -> io::Result<usize> {
+        let mut written = 0;
+        while !self.is_empty() {
+            match socket.try_write(self.pending()) {
+                Ok(len) => {
+                    written += len;
+                    self.consume(len);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(written),
+                Err(error) => return Err(error),
+            }
+        }
+        self.clear();
+        Ok(written)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    #[test]
+    fn behaves_as_a_queue_and_keeps_little_that_is_consumed() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut queue, mut model) = (ByteQueue::default(), VecDeque::new());
+        for round in 0..2000u32 {
+            let added = vec![round as u8; random.usize(..9000)];
+            queue.tail().extend(&added);
+            model.extend(added);
+            let taken = random.usize(..=model.len().min(12_000));
+            queue.consume(taken);
+            model.drain(..taken);
+            assert!(queue.pending() == model.make_contiguous());
+            assert!(queue.consumed <= queue.len().max(FRESH_CAPACITY));
+        }
+        queue.consume(model.len());
+        assert_eq!(queue.bytes.capacity(), 0);
+    }
+}

@@ -1,0 +1,7 @@
+//! The list commands.
+
+use super::prelude::*;
+
+pub(super) fn entries() -> Vec<Command> {
+    Vec::new()
+}

@@ -1,0 +1,70 @@
+//! The commands about the server as a whole.
+
+use super::prelude::*;
+
+pub(super) fn entries() -> Vec<Command> {
+    vec![
+        Command::new("command", -1, LOADING | STALE)
+            .acl(Acl::CONNECTION)
+            .tips("nondeterministic_output_order")
+            .doc("2.8.13", "Describes every command."),
+        Command::new("command|count", 2, LOADING | STALE)
+            .acl(Acl::CONNECTION)
+            .doc("2.8.13", "Counts the commands."),
+        Command::new("command|docs", -2, LOADING | STALE)
+            .acl(Acl::CONNECTION)
+            .tips("nondeterministic_output_order")
+            .doc("7.0.0", "Gives the summary, group and first version of commands."),
+        Command::new("command|getkeys", -3, LOADING | STALE)
+            .acl(Acl::CONNECTION)
+            .doc("2.8.13", "Picks the keys out of a request."),
+        Command::new("command|getkeysandflags", -3, LOADING | STALE)
+            .acl(Acl::CONNECTION)
+            .doc("7.0.0", "Picks the keys out of a request, with what it does to each."),
+        Command::new("command|info", -2, LOADING | STALE)
+            .acl(Acl::CONNECTION)
+            .tips("nondeterministic_output_order")
+            .doc("2.8.13", "Gives the arity, flags and key positions of commands."),
+        Command::new("command|list", -2, LOADING | STALE)
+            .acl(Acl::CONNECTION)
+            .tips("nondeterministic_output_order")
+            .doc("7.0.0", "Lists command names, optionally FILTERBY ACLCAT or PATTERN."),
+        Command::new("command|help", 2, LOADING | STALE)
+            .acl(Acl::CONNECTION)
+            .doc("5.0.0", "Lists these subcommands."),
+        Command::container("config").doc("2.0.0", "Reads and changes settings."),
+        Command::new("config|get", -3, ADMIN | NOSCRIPT | LOADING | STALE)
+            .doc("2.0.0", "Gives the settings whose names match patterns."),
+        Command::new("config|resetstat", 2, ADMIN | NOSCRIPT | LOADING | STALE)
+            .tips("request_policy:all_nodes response_policy:all_succeeded")
+            .doc("2.0.0", "Resets the statistics that INFO shows."),
+        Command::new("config|set", -4, ADMIN | NOSCRIPT | LOADING | STALE)
+            .tips("request_policy:all_nodes response_policy:all_succeeded")
+            .doc("2.0.0", "Changes settings, all or none of those given."),
+        Command::new("config|help", 2, LOADING | STALE).doc("5.0.0", "Lists these subcommands."),
+        Command::new("dbsize", 1, READONLY | FAST)
+            .acl(Acl::KEYSPACE)
+            .tips("request_policy:all_shards response_policy:agg_sum")
+            .doc("1.0.0", "Counts the keys in the database."),
+        Command::new("flushall", -1, WRITE)
+            .acl(Acl::KEYSPACE | Acl::DANGEROUS)
+            .tips("request_policy:all_shards response_policy:all_succeeded")
+            .doc("1.0.0", "Deletes every key of every database."),
+        Command::new("flushdb", -1, WRITE)
+            .acl(Acl::KEYSPACE | Acl::DANGEROUS)
+            .tips("request_policy:all_shards response_policy:all_succeeded")
+            .doc("1.0.0", "Deletes every key of the database."),
+        Command::new("info", -1, LOADING | STALE)
+            .acl(Acl::DANGEROUS)
+            .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+            .doc("1.0.0", "Reports on the server, by section."),
+        Command::new("shutdown", -1, ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY)
+            .doc("1.0.0", "Stops the server."),
+        Command::new("swapdb", 3, WRITE | FAST)
+            .acl(Acl::KEYSPACE | Acl::DANGEROUS)
+            .doc("4.0.0", "Is refused, as in any cluster."),
+        Command::new("time", 1, LOADING | STALE | FAST)
+            .tips("nondeterministic_output")
+            .doc("2.6.0", "Gives the server's clock."),
+    ]
+}

@@ -1,0 +1,141 @@
+//! A plain client for control paths: discovery, forming a cluster, moving keys.
+
+use std::io;
+use std::time::Duration;
+
+pub use redis_protocol::resp2::types::OwnedFrame as Frame;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::address::Address;
+use crate::buffer::ByteQueue;
+use crate::resp::{Element, ReplyScanner, encode};
+
+const MAX_REPLY_BYTES: usize = 256 * 1024 * 1024;
+/// redis-protocol's decoder recurses, so it is handed nothing deeper than this.
+const MAX_DEPTH: usize = 32;
+
+/// A RESP2 connection on which every wait ends after `patience` without progress.
+pub struct ControlConnection {
+    socket: TcpStream,
+    input: ByteQueue,
+    pub patience: Duration,
+}
+
+impl ControlConnection {
+    pub async fn open(address: &Address, patience: Duration) -> io::Result<Self> {
+        Ok(Self {
+            socket: timeout(patience, address.connect()).await??,
+            input: ByteQueue::default(),
+            patience,
+        })
+    }
+
+    /// Sends one command and returns its reply. An error reply becomes an `Err` with its text.
+    pub async fn call<T: AsRef<[u8]>>(&mut self, args: &[T]) -> io::Result<Frame> {
+        let mut request = Vec::new();
+        encode::request(&mut request, args);
+        self.send(&request).await?;
+        match self.receive().await? {
+            Frame::Error(message) => Err(io::Error::other(message)),
+            reply => Ok(reply),
+        }
+    }
+
+    /// Like `call`, for a reply that is text.
+    pub async fn call_text<T: AsRef<[u8]>>(&mut self, args: &[T]) -> io::Result<String> {
+        text(&self.call(args).await?).ok_or_else(|| io::Error::other("the reply is not text"))
+    }
+
+    /// Sends encoded requests, whose replies the caller then receives.
+    pub async fn send(&mut self, mut requests: &[u8]) -> io::Result<()> {
+        while !requests.is_empty() {
+            timeout(self.patience, self.socket.writable()).await??;
+            match self.socket.try_write(requests) {
+                Ok(len) => requests = &requests[len..],
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn receive(&mut self) -> io::Result<Frame> {
+        let mut scanner = ReplyScanner::default();
+        loop {
+            if let Some(len) = scanner.scan(self.input.pending()).map_err(io::Error::other)? {
+                let frame = decode(&self.input.pending()[..len]);
+                self.input.consume(len);
+                return frame;
+            }
+            if self.input.len() > MAX_REPLY_BYTES {
+                return Err(io::Error::other("the reply is too large"));
+            }
+            timeout(self.patience, self.socket.readable()).await??;
+            match self.input.read_from(&self.socket) {
+                Ok(0) => {
+                    return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed"));
+                }
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+                _ => {}
+            }
+        }
+    }
+
+    /// Whether an idle connection is still open and silent, and so fit for another request.
+    pub fn is_reusable(&self) -> bool {
+        let peeked = socket2::SockRef::from(&self.socket).peek(&mut [std::mem::MaybeUninit::uninit()]);
+        self.input.is_empty() && peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+    }
+}
+
+/// The content of a simple or bulk string.
+pub fn text(frame: &Frame) -> Option<String> {
+    match frame {
+        Frame::SimpleString(bytes) | Frame::BulkString(bytes) => {
+            Some(String::from_utf8_lossy(bytes).into_owned())
+        }
+        _ => None,
+    }
+}
+
+/// Builds the values of one whole, scanned RESP2 reply.
+fn decode(reply: &[u8]) -> io::Result<Frame> {
+    if depth(reply) > MAX_DEPTH {
+        return Err(io::Error::other("the reply is nested too deeply"));
+    }
+    match redis_protocol::resp2::decode::decode(reply) {
+        Ok(Some((frame, _))) => Ok(frame),
+        _ => Err(io::Error::other("the reply is not valid RESP2")),
+    }
+}
+
+/// How deeply aggregates nest, counted no further than just past the limit.
+fn depth(mut reply: &[u8]) -> usize {
+    let (mut owed, mut deepest) = (Vec::new(), 0);
+    while let Ok(Some(element)) = Element::read(reply)
+        && deepest <= MAX_DEPTH
+    {
+        reply = &reply[element.len..];
+        if let Some(siblings) = owed.last_mut() {
+            *siblings -= 1;
+        }
+        owed.push(element.children);
+        while owed.pop_if(|children| *children == 0).is_some() {}
+        deepest = deepest.max(owed.len());
+    }
+    deepest
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nesting_is_limited_before_decoding() {
+        let nested = |levels| [b"*1\r\n".repeat(levels), b":1\r\n".to_vec()].concat();
+        assert!(decode(&nested(MAX_DEPTH)).is_ok());
+        assert!(decode(&nested(1_000_000)).unwrap_err().to_string().contains("too deeply"));
+        assert_eq!(depth(b"*2\r\n*1\r\n:1\r\n*1\r\n*1\r\n:1\r\n"), 3);
+    }
+}

@@ -1,0 +1,123 @@
+//! Worker threads, each with a single-threaded runtime and its own connections.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::mpsc;
+
+use crate::process::{Fatal, local_runtime};
+
+const LISTEN_BACKLOG: u32 = 4096;
+/// Accepted connections that a worker has not picked up yet.
+const HANDOVER_QUEUE: usize = 1024;
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+/// Finds peers that vanished without closing their connection.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(300));
+
+/// Listens on a port. `setting` is what the user would change if the port is taken.
+pub fn listen(ip: IpAddr, port: u16, setting: &str) -> Result<TcpListener, Fatal> {
+    let address = SocketAddr::new(ip, port);
+    let bound = if ip.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }.and_then(|socket| {
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(LISTEN_BACKLOG)
+    });
+    bound.map_err(Fatal::during(format!("cannot listen on {address} ({setting})")))
+}
+
+/// The next connection. Failures, such as having no file descriptor left, are logged and outlasted.
+pub async fn accept(listener: &TcpListener) -> TcpStream {
+    let mut logged = false;
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => return socket,
+            Err(error) => {
+                if !std::mem::replace(&mut logged, true) {
+                    tracing::warn!(%error, "cannot accept connections for now");
+                }
+                tokio::time::sleep(ACCEPT_RETRY).await;
+            }
+        }
+    }
+}
+
+/// The connections dealt to one worker.
+pub struct Incoming(mpsc::Receiver<std::net::TcpStream>);
+
+impl Incoming {
+    /// `None` once the process is stopping.
+    pub async fn next(&mut self) -> Option<TcpStream> {
+        loop {
+            let socket = self.0.recv().await?;
+            let tuned =
+                socket.set_nodelay(true).and_then(|()| SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE));
+            match tuned.and_then(|()| TcpStream::from_std(socket)) {
+                Ok(socket) => return Some(socket),
+                Err(error) => tracing::debug!(%error, "a connection broke as it was accepted"),
+            }
+        }
+    }
+}
+
+/// The running worker threads.
+pub struct Workers {
+    queues: Vec<mpsc::Sender<std::net::TcpStream>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Workers {
+    /// Starts `count` threads, each of which runs `work` with its index until that returns.
+    pub fn spawn<F: Future<Output = ()>>(
+        count: usize,
+        work: impl Fn(usize, Incoming) -> F + Send + Sync + 'static,
+    ) -> Result<Self, Fatal> {
+        let work = Arc::new(work);
+        let mut workers = Self { queues: Vec::new(), threads: Vec::new() };
+        for index in 0..count {
+            let (queue, incoming) = mpsc::channel(HANDOVER_QUEUE);
+            let (report, started) = std::sync::mpsc::sync_channel(1);
+            let work = Arc::clone(&work);
+            let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+                match local_runtime() {
+                    Ok(runtime) => {
+                        let _ = report.send(Ok(()));
+                        runtime.block_on(async { work(index, Incoming(incoming)).await });
+                        // A name lookup still under way must not hold up the exit.
+                        runtime.shutdown_background();
+                    }
+                    Err(failure) => drop(report.send(Err(failure))),
+                }
+            });
+            workers.threads.push(thread.map_err(Fatal::during("cannot start a worker (threads)"))?);
+            started.recv().map_err(Fatal::during("a worker did not start"))??;
+            workers.queues.push(queue);
+        }
+        Ok(workers)
+    }
+
+    /// Deals connections to the workers in turn. Returns only if a worker has died.
+    pub async fn deal(&self, listener: TcpListener) -> Fatal {
+        for queue in self.queues.iter().cycle() {
+            if let Ok(socket) = accept(&listener).await.into_std()
+                && queue.send(socket).await.is_err()
+            {
+                break;
+            }
+        }
+        Fatal("a worker thread has died".to_owned())
+    }
+
+    /// Tells the workers that no more connections will come, and waits until they have ended.
+    pub async fn stop(self) {
+        let Self { queues, threads } = self;
+        drop(queues);
+        let join_all = move || threads.into_iter().filter_map(|thread| thread.join().err()).count();
+        if !matches!(tokio::task::spawn_blocking(join_all).await, Ok(0)) {
+            tracing::error!("a worker thread panicked");
+        }
+    }
+}
