@@ -1,1 +1,8 @@
-fn main() {}
+use slotwise_common::allocator::CountingAllocator;
+
+#[global_allocator]
+static ALLOCATOR: CountingAllocator = CountingAllocator;
+
+fn main() -> std::process::ExitCode {
+    slotwise::main()
+}

@@ -1,1 +1,24 @@
 //! A storage node that speaks Redis Cluster.
+
+mod cluster;
+mod commands;
+mod migration;
+mod node;
+mod persistence;
+mod request;
+mod server;
+mod settings;
+mod stats;
+mod store;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use slotwise_common::process::exit_status;
+
+/// Runs a node with these command-line flags until it is told to stop. `program` names it in messages.
+pub fn main(program: &'static str, flags: Vec<OsString>) -> ExitCode {
+    let settings =
+        slotwise_common::settings::load(program, "A storage node that speaks Redis Cluster.", flags);
+    exit_status(program, settings.and_then(server::run))
+}

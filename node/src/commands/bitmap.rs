@@ -1,0 +1,5 @@
+//! The bitmap commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

@@ -1,0 +1,5 @@
+//! The cluster commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

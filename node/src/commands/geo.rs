@@ -1,0 +1,5 @@
+//! The geo commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

@@ -1,0 +1,5 @@
+//! The hyperloglog commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

@@ -1,0 +1,77 @@
+//! Commands on a whole database.
+
+use slotwise_common::glob;
+use slotwise_common::resp::encode;
+use slotwise_common::slot::Slot;
+use slotwise_common::text::excerpt;
+
+use super::prelude::*;
+use crate::request::parse::ScanOptions;
+use crate::request::{Context, Suspension};
+use crate::store::table::Keyed;
+use crate::store::{DbIndex, Value};
+
+pub(super) const HANDLERS: Handlers = &[
+    ("dbsize", |call| call.reply.count(call.node.keyspace.key_count(call.db.index))),
+    ("flushall", |call| flush(call, DbIndex::all())),
+    ("flushdb", |call| flush(call, [call.db.index])),
+    ("keys", keys),
+    ("randomkey", |call| call.reply.bulk_or_null(call.db.random_key())),
+    ("scan", scan),
+    ("swapdb", |_| Err("ERR SWAPDB is not allowed in cluster mode".into())),
+];
+
+fn flush(call: &mut Call, databases: impl IntoIterator<Item = DbIndex>) -> Outcome {
+    let is_async = match call.args {
+        [] => true,
+        [mode] if mode.is("async") || mode.is("sync") => mode.is("async"),
+        _ => return Err(Error::SYNTAX),
+    };
+    // A key in flight would otherwise turn up on its target after the flush.
+    if let Some(flight) = call.db.lock_all().filter(|_| call.context == Context::Client) {
+        return call.suspend(Suspension::Retry(Box::pin(flight.landed())));
+    }
+    for index in databases {
+        let flushed = call.db.within(index, |db| db.flush());
+        if is_async {
+            flushed.free_later();
+        }
+    }
+    call.reply.ok()
+}
+
+fn keys(call: &mut Call) -> Outcome {
+    let [pattern] = call.args()?;
+    let (opening, mut count, mut delivery) = (call.reply.open(), 0, Ok(()));
+    call.db.for_each_key(Slot::of_pattern(pattern), |entry| {
+        if delivery.is_ok() && glob::matches(pattern, entry.key()) {
+            delivery = call.reply.bulk(entry.key());
+            count += 1;
+        }
+    });
+    delivery?;
+    call.reply.close(opening, |reply| reply.array(count))
+}
+
+fn scan(call: &mut Call) -> Outcome {
+    let ([cursor], options) = call.leading()?;
+    let cursor = parse::cursor(cursor)?;
+    let mut type_name = None;
+    let options = ScanOptions::parse(options, |option, options| {
+        if !option.is("type") {
+            return Err(Error::SYNTAX);
+        }
+        let name = options.value()?;
+        let known = Value::TYPE_NAMES.iter().copied().find(|known| name.is(known));
+        type_name = Some(known.ok_or_else(|| format!("ERR unknown type name '{}'", excerpt(name)))?);
+        Ok(())
+    })?;
+    let (opening, mut count) = (call.reply.open(), 0);
+    let next = call.db.scan(cursor, options.count, options.pattern.and_then(Slot::of_pattern), |entry| {
+        if type_name.is_none_or(|name| name == entry.type_name()) && options.matches(entry.key()) {
+            encode::bulk(call.reply.out, entry.key());
+            count += 1;
+        }
+    });
+    call.reply.close(opening, |reply| reply.scan_header(next, count))
+}

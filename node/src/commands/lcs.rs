@@ -1,0 +1,5 @@
+//! The lcs commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

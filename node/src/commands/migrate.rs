@@ -1,0 +1,124 @@
+//! MIGRATE. While keys are in flight, commands on them wait and all others are served.
+
+use std::time::Duration;
+
+use slotwise_common::address::Address;
+use slotwise_common::number::parse_i64;
+use slotwise_common::resp::encode;
+use slotwise_common::slot::Slot;
+use tokio::sync::{oneshot, watch};
+
+use super::Executor;
+use super::prelude::*;
+use crate::migration::{self, Target};
+use crate::persistence::rdb;
+use crate::request::Suspension;
+use crate::store::{Entry, Flight, UnixMillis};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(super) const HANDLERS: Handlers = &[("migrate", migrate)];
+
+struct Order<'a> {
+    target: Target,
+    timeout: Duration,
+    keys: &'a [&'a [u8]],
+    copies: bool,
+    replaces: bool,
+}
+
+fn parse_order<'a>(call: &Call<'a>) -> Result<Order<'a>, Error> {
+    let ([host, port, key, db, timeout], mut options) = call.leading()?;
+    let (mut keys, mut login, mut copies, mut replaces) = (&call.args[2..3], Vec::new(), false, false);
+    while let Some(option) = options.next() {
+        match option {
+            _ if option.is("copy") => copies = true,
+            _ if option.is("replace") => replaces = true,
+            _ if option.is("auth") => login = vec![options.value()?.to_vec()],
+            _ if option.is("auth2") => login = vec![options.value()?.to_vec(), options.value()?.to_vec()],
+            _ if option.is("keys") && key.is_empty() => keys = std::mem::take(&mut options.0),
+            _ if option.is("keys") => {
+                return Err(
+                    "ERR When using MIGRATE KEYS option, the key argument must be set to the empty string"
+                        .into(),
+                );
+            }
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    let timeout = match parse::integer(timeout)? {
+        ..=0 => DEFAULT_TIMEOUT,
+        millis => Duration::from_millis(millis.unsigned_abs()),
+    };
+    let db = parse::integer(db)?;
+    let port = parse_i64(port).and_then(|port| u16::try_from(port).ok()).ok_or("ERR Invalid port")?;
+    let target = Target { address: Address::new(String::from_utf8_lossy(host), port), login, db };
+    Ok(Order { target, timeout, keys, copies, replaces })
+}
+
+fn migrate(call: &mut Call) -> Outcome {
+    let Order { target, timeout, keys, copies, replaces } = parse_order(call)?;
+    let (index, now) = (call.db.index, call.db.now);
+    let (in_flight, flight) = watch::channel(());
+    let (mut sent, mut requests, mut payload) = (Vec::new(), Vec::new(), Vec::new());
+    let slot = call.db.routed_slot.unwrap_or_default();
+    for key in keys {
+        // Routing has waited out other flights, so this key was named twice.
+        if call.db.locks.slot(slot).observers().is_some_and(|observers| observers.flight_of(key).is_some()) {
+            continue;
+        }
+        let Some(entry) = call.db.read_entry(key) else { continue };
+        payload.clear();
+        rdb::write_payload(entry, &mut payload);
+        let ttl = remaining_millis(entry, now).to_string();
+        let restore: [&[u8]; 5] = [b"RESTORE-ASKING", key, ttl.as_bytes(), &payload, b"REPLACE"];
+        encode::request(&mut requests, &restore[..4 + usize::from(replaces)]);
+        call.db
+            .locks
+            .slot(slot)
+            .update_observers(|observers| observers.set_flight(index, key, Some(Flight(flight.clone()))));
+        sent.push(key.to_vec());
+    }
+    if sent.is_empty() {
+        return call.reply.simple("NOKEY");
+    }
+
+    // A task of its own sees the flight to its end, whatever becomes of the client.
+    let (node, stats) = (call.node, call.stats);
+    let (answer, reply) = oneshot::channel();
+    tokio::task::spawn_local(async move {
+        let delivery = migration::deliver(target, timeout, &requests, sent.len()).await;
+        Executor::new(node, stats).in_background(|db| {
+            (db.index, db.routed_slot) = (index, Some(slot));
+            land(db, slot, &sent, if copies { &[] } else { &delivery.accepted });
+        });
+        drop(in_flight);
+        stats.keys_migrated_out.add(delivery.accepted.iter().filter(|accepted| **accepted).count() as u64);
+        let mut out = Vec::new();
+        match delivery.failure {
+            None => out.extend(encode::OK),
+            Some(message) => {
+                stats.count_error(&message);
+                encode::error(&mut out, message);
+            }
+        }
+        let _ = answer.send(out);
+    });
+    call.suspend(Suspension::Deferred(Box::pin(async { reply.await.unwrap_or_default() })))
+}
+
+/// What RESTORE takes as a time to live, where 0 means for ever. It is relative, as clocks may differ.
+fn remaining_millis(entry: &Entry, now: UnixMillis) -> i64 {
+    entry.deadline().map_or(0, |deadline| (deadline - now).max(1))
+}
+
+/// Ends the flight of the `sent` keys, and forgets those that the target now has.
+fn land(db: &mut crate::store::Db, slot: Slot, sent: &[Vec<u8>], moved: &[bool]) {
+    let index = db.index;
+    for (number, key) in sent.iter().enumerate() {
+        db.locks.slot(slot).update_observers(|observers| observers.set_flight(index, key, None));
+        if moved.get(number) == Some(&true) {
+            db.delete(key);
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! The pubsub commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

@@ -1,0 +1,5 @@
+//! The scripting commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

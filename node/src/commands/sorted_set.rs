@@ -1,0 +1,5 @@
+//! The sorted set commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

@@ -1,0 +1,5 @@
+//! The stream commands.
+
+use super::prelude::*;
+
+pub(super) const HANDLERS: Handlers = &[];

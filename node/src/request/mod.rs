@@ -1,0 +1,14 @@
+//! What a command's handler works with: its arguments, its session, the data and the reply.
+
+pub(crate) mod blocking;
+mod call;
+mod error;
+pub(crate) mod parse;
+mod reply;
+pub(crate) mod routing;
+mod session;
+
+pub(crate) use call::{Call, Context};
+pub(crate) use error::{Error, Outcome};
+pub(crate) use reply::Reply;
+pub(crate) use session::{Session, Suspension, Transaction, Watches};

@@ -1,0 +1,113 @@
+//! Whether a request runs on this node: Redis Cluster's MOVED, ASK, TRYAGAIN and CLUSTERDOWN.
+
+use slotwise_common::address::Address;
+use slotwise_common::command::{Command, Flags};
+use slotwise_common::number::parse_i64;
+use slotwise_common::slot::Slot;
+use slotwise_common::text::Keyword;
+
+use super::call::Call;
+use super::error::Error;
+use crate::store::{DbIndex, Flight, Serving};
+
+const UNASSIGNED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
+const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
+
+/// One of the commands that have to be admitted together.
+#[derive(Clone, Copy)]
+pub(crate) struct Step<'a> {
+    pub(crate) command: &'static Command,
+    pub(crate) request: &'a [&'a [u8]],
+    pub(crate) db: DbIndex,
+}
+
+pub(crate) enum Refusal {
+    Reply(Error),
+    /// MIGRATE is sending one of the keys. Where it ends up decides who serves the request.
+    InFlight(Flight),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Reply(error)
+    }
+}
+
+/// Locks `slot` and checks that `steps`, whose keys are all in it, may run here now.
+#[inline]
+pub(crate) fn admit(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Refusal> {
+    call.db.routed_slot = Some(slot);
+    let data = call.db.locks.slot(slot);
+    let is_settled =
+        matches!(data.serving(), Serving::Owned) && data.observers().is_none_or(|all| !all.has_flights());
+    if is_settled && call.node.cluster.is_up() { Ok(()) } else { admit_unsettled(call, slot, steps) }
+}
+
+#[cold]
+fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Refusal> {
+    let serving = call.db.locks.slot(slot).serving().clone();
+    if matches!(serving, Serving::Unassigned | Serving::Importing { owner: None }) {
+        return Err(UNASSIGNED.into());
+    }
+    check_cluster_is_up(call, steps)?;
+    let asking = call.session.asking || call.command.flags.contains(Flags::ASKING);
+    // Tools repair half-moved slots with MIGRATE on either side, and it takes missing keys in its stride.
+    let is_migrate = call.command.name == "migrate";
+    match &serving {
+        Serving::Elsewhere { owner } => return Err(redirect("MOVED", slot, owner).into()),
+        Serving::Importing { owner: Some(owner) } if !asking && !is_migrate => {
+            return Err(redirect("MOVED", slot, owner).into());
+        }
+        _ => {}
+    }
+    let keys = || {
+        let with_keys = steps.iter().filter(|step| !step.command.takes_channels());
+        with_keys.flat_map(|step| step.command.key_args(step.request).map(|key| (step.db, key)))
+    };
+    let observers = call.db.locks.slot(slot).observers();
+    if let Some(flight) = observers.and_then(|observers| keys().find_map(|(_, key)| observers.flight_of(key)))
+    {
+        return Err(Refusal::InFlight(flight));
+    }
+    if serving == Serving::Owned || is_migrate {
+        return Ok(());
+    }
+    // Nobody knows on which side the key's namesake in the other database is.
+    if steps.iter().any(crosses_databases) {
+        return Err(TRY_AGAIN.into());
+    }
+    let present = keys().filter(|(db, key)| call.db.within(*db, |db| db.contains(key))).count();
+    let is_one_key = || keys().zip(keys().skip(1)).all(|(key, next)| key == next);
+    match serving {
+        _ if present == keys().count() => Ok(()),
+        Serving::Migrating { to } if present == 0 => Err(redirect("ASK", slot, &to).into()),
+        Serving::Importing { .. } if is_one_key() => Ok(()),
+        _ => Err(TRY_AGAIN.into()),
+    }
+}
+
+fn check_cluster_is_up(call: &Call, steps: &[Step]) -> Result<(), Error> {
+    if call.node.cluster.is_up() || steps.iter().all(|step| step.command.takes_channels()) {
+        Ok(())
+    } else if !call.settings.cluster_allow_reads_when_down {
+        Err("CLUSTERDOWN The cluster is down".into())
+    } else if steps.iter().any(|step| step.command.flags.contains(Flags::WRITE)) {
+        Err("CLUSTERDOWN The cluster is down and only accepts read commands".into())
+    } else {
+        Ok(())
+    }
+}
+
+fn crosses_databases(step: &Step) -> bool {
+    let names_another =
+        |pair: &[&[u8]]| pair[0].is("db") && parse_i64(pair[1]).and_then(DbIndex::new) != Some(step.db);
+    match step.command.name {
+        "move" => true,
+        "copy" => step.request[3..].windows(2).any(names_another),
+        _ => false,
+    }
+}
+
+fn redirect(kind: &str, slot: Slot, to: &Address) -> Error {
+    format!("{kind} {slot} {}:{}", to.host, to.port).into()
+}

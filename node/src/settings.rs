@@ -1,0 +1,145 @@
+//! A node's settings, under Valkey's names wherever Valkey has them.
+
+use std::net::IpAddr;
+use std::num::NonZeroU16;
+use std::path::PathBuf;
+
+use slotwise_common::process::LogLevel;
+use slotwise_common::settings::{Bytes, Ranged, SettingValue, Threads};
+
+type Count = Ranged<0, { i64::MAX }>;
+
+slotwise_common::settings! {
+    pub(crate) struct NodeSettings {
+        /// The address to listen on, for clients, the cluster bus and metrics.
+        bind: IpAddr = "bind", "127.0.0.1", fixed;
+        /// The port for clients.
+        port: NonZeroU16 = "port", "6379", fixed;
+        /// The data folder. It is created if missing, and locked against other nodes.
+        dir: PathBuf = "dir", ".", fixed;
+        /// The number of worker threads; auto is one for each core.
+        threads: Threads = "threads", "auto", fixed;
+        /// The port for /metrics; 0 turns it off.
+        metrics_port: u16 = "metrics-port", "0", fixed;
+        /// How much to log: debug, verbose, notice, warning or nothing.
+        loglevel: LogLevel = "loglevel", "notice", fixed;
+
+        /// The most clients connected at once.
+        maxclients: Ranged<1, { u32::MAX as i64 }> = "maxclients", "10000", live;
+        /// The largest argument or string.
+        proto_max_bulk_len: Bytes<{ 1 << 20 }, { u32::MAX as usize }> = "proto-max-bulk-len", "512mb", live;
+        /// A client is closed when its requests that have not run yet take more than this.
+        client_query_buffer_limit: Bytes<{ 1 << 20 }> = "client-query-buffer-limit", "1gb", live;
+        /// For each class of client, the unread replies at which it is closed: CLASS HARD SOFT SECONDS.
+        client_output_buffer_limit: OutputLimits = "client-output-buffer-limit", "normal 1gb 0 0", live;
+
+        /// A hash with more fields is no longer packed.
+        hash_max_listpack_entries: Count = "hash-max-listpack-entries" | "hash-max-ziplist-entries", "512", live;
+        /// A hash with a longer field or value is no longer packed.
+        hash_max_listpack_value: Bytes = "hash-max-listpack-value" | "hash-max-ziplist-value", "64", live;
+        /// The size of a list's packed parts: a number of elements, or -1 to -5 for 4 KB to 64 KB.
+        list_max_listpack_size: Ranged<{ i32::MIN as i64 }, { i32::MAX as i64 }>
+            = "list-max-listpack-size" | "list-max-ziplist-size", "-2", live;
+        /// A set of integers with more members is no longer packed.
+        set_max_intset_entries: Count = "set-max-intset-entries", "512", live;
+        /// Any other set with more members is no longer packed.
+        set_max_listpack_entries: Count = "set-max-listpack-entries", "128", live;
+        /// A set with a longer member is no longer packed.
+        set_max_listpack_value: Bytes = "set-max-listpack-value", "64", live;
+        /// A sorted set with more members is no longer packed.
+        zset_max_listpack_entries: Count = "zset-max-listpack-entries" | "zset-max-ziplist-entries", "128", live;
+        /// A sorted set with a longer member is no longer packed.
+        zset_max_listpack_value: Bytes = "zset-max-listpack-value" | "zset-max-ziplist-value", "64", live;
+        /// A larger HyperLogLog takes the dense form.
+        hll_sparse_max_bytes: Bytes = "hll-sparse-max-bytes", "3000", live;
+        /// The most entries in one part of a stream; 0 is no limit.
+        stream_node_max_entries: Count = "stream-node-max-entries", "100", live;
+        /// The most bytes in one part of a stream; 0 is no limit.
+        stream_node_max_bytes: Bytes = "stream-node-max-bytes", "4096", live;
+
+        /// Milliseconds after which other clients get BUSY and a script can be killed.
+        busy_reply_threshold: Count = "busy-reply-threshold" | "lua-time-limit", "5000", live;
+        /// The most memory that scripts may use on one worker thread.
+        lua_memory_limit: Bytes<{ 1 << 20 }> = "lua-memory-limit", "1gb", live;
+
+        /// Milliseconds of silence after which a node is suspected of having failed.
+        cluster_node_timeout: Ranged<1, { i32::MAX as i64 }> = "cluster-node-timeout", "15000", live;
+        /// The port of the cluster bus; 0 is the client port plus 10000.
+        cluster_port: u16 = "cluster-port", "0", fixed;
+        /// The file in the data folder that holds the cluster state.
+        cluster_config_file: PathBuf = "cluster-config-file", "nodes.conf", fixed;
+        /// Whether the node stops serving while any slot has no working owner.
+        cluster_require_full_coverage: bool = "cluster-require-full-coverage", "yes", live;
+        /// Whether reads are served while the cluster is down.
+        cluster_allow_reads_when_down: bool = "cluster-allow-reads-when-down", "no", live;
+        /// The IP address that others should use for this node, if not the one they see.
+        cluster_announce_ip: Option<IpAddr> = "cluster-announce-ip", "", live;
+        /// The client port that others should use; 0 is the real one.
+        cluster_announce_port: u16 = "cluster-announce-port", "0", live;
+        /// The bus port that others should use; 0 is the real one.
+        cluster_announce_bus_port: u16 = "cluster-announce-bus-port", "0", live;
+        /// A bus link is reopened when its unsent messages take more than this; 0 is no limit.
+        cluster_link_sendbuf_limit: Bytes = "cluster-link-sendbuf-limit", "1gb", live;
+
+        /// Only yes: cluster mode is always on.
+        cluster_enabled: AlwaysCluster = "cluster-enabled", "yes", fixed;
+        /// Only 16.
+        cluster_databases: SixteenDatabases = "cluster-databases", "16", fixed;
+        /// Only 16.
+        databases: SixteenDatabases = "databases", "16", fixed;
+        /// Only no: a node that loses its last slot stays a primary.
+        cluster_allow_replica_migration: NeverReplica = "cluster-allow-replica-migration", "no", live;
+        /// Only "": data is kept in memory alone.
+        save: NoSnapshots = "save", "", live;
+        /// Only no: data is kept in memory alone.
+        appendonly: NoLog = "appendonly", "no", live;
+    }
+}
+
+/// Declares the type of a Valkey setting of which only one value is implemented.
+macro_rules! only {
+    ($($name:ident: $kind:ty = $value:literal, $reason:literal;)+) => {$(
+        #[derive(Clone, Copy, Debug)]
+        pub(crate) struct $name;
+
+        impl SettingValue for $name {
+            fn parse(text: &str) -> Result<Self, String> {
+                if <$kind>::parse(text).is_ok_and(|value| value.show() == $value) {
+                    return Ok(Self);
+                }
+                Err(concat!("only '", $value, "' is supported: ", $reason).to_owned())
+            }
+
+            fn show(&self) -> String {
+                $value.to_owned()
+            }
+        }
+    )+};
+}
+
+only! {
+    AlwaysCluster: bool = "yes", "cluster mode is always on";
+    SixteenDatabases: Count = "16", "the number of databases is fixed";
+    NeverReplica: bool = "no", "a node cannot be a replica";
+    NoSnapshots: Vec<Count> = "", "a node takes no snapshots";
+    NoLog: bool = "no", "a node keeps no append-only file";
+}
+
+/// How much unread output a client may have.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct OutputLimits {
+    pub(crate) normal: usize,
+}
+
+impl SettingValue for OutputLimits {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.split_whitespace().collect::<Vec<_>>()[..] {
+            ["normal", hard, "0", "0"] => Ok(Self { normal: Bytes::<1>::parse(hard)?.0 }),
+            _ => Err("only 'normal HARD 0 0' is supported".to_owned()),
+        }
+    }
+
+    fn show(&self) -> String {
+        format!("normal {} 0 0", self.normal)
+    }
+}

@@ -1,0 +1,135 @@
+//! What each worker counts, for INFO and for `/metrics`.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use slotwise_common::command::{Command, table};
+use slotwise_common::metrics::{Counter, Histogram};
+
+use crate::store::Activity;
+
+/// Scripts can invent error codes, so only this many are told apart.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_ERROR_CODE_BYTES: usize = 32;
+
+/// Written by one worker alone.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct WorkerStats {
+    commands: Box<[CommandStats]>,
+    pub(crate) latency: Histogram,
+    pub(crate) connections_accepted: Counter,
+    pub(crate) connections_rejected: Counter,
+    pub(crate) bytes_received: Counter,
+    pub(crate) bytes_sent: Counter,
+    pub(crate) hits: Counter,
+    pub(crate) misses: Counter,
+    pub(crate) expired_keys: Counter,
+    pub(crate) changes: Counter,
+    pub(crate) keys_migrated_out: Counter,
+    pub(crate) keys_migrated_in: Counter,
+    pub(crate) error_replies: Counter,
+    /// A gauge, which a reset leaves alone.
+    pub(crate) blocked_clients: Counter,
+    errors_by_code: Mutex<BTreeMap<String, u64>>,
+}
+
+#[derive(Default)]
+pub(crate) struct CommandStats {
+    pub(crate) calls: Counter,
+    pub(crate) nanos: Counter,
+    /// Refused before it ran.
+    pub(crate) rejected: Counter,
+    pub(crate) failed: Counter,
+}
+
+impl WorkerStats {
+    #[inline]
+    pub(crate) fn command(&self, command: &Command) -> &CommandStats {
+        &self.commands[command.id.index()]
+    }
+
+    #[inline]
+    pub(crate) fn count_call(&self, command: &Command, duration: Duration) {
+        let stats = self.command(command);
+        stats.calls.add(1);
+        stats.nanos.add(duration.as_nanos() as u64);
+    }
+
+    #[inline]
+    pub(crate) fn count_activity(&self, activity: Activity) {
+        self.hits.add(activity.hits);
+        self.misses.add(activity.misses);
+        self.expired_keys.add(activity.expired);
+        self.changes.add(activity.changes);
+    }
+
+    pub(crate) fn count_error(&self, message: &str) {
+        self.error_replies.add(1);
+        let is_code = |word: &&str| {
+            word.len() <= MAX_ERROR_CODE_BYTES && word.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        };
+        let code = message.split_once(' ').map(|(word, _)| word).filter(is_code).unwrap_or("ERR");
+        let mut codes = self.errors_by_code.lock();
+        if let Some(count) = codes.get_mut(code) {
+            *count += 1;
+        } else if codes.len() < MAX_ERROR_CODES {
+            codes.insert(code.to_owned(), 1);
+        }
+    }
+
+    /// Racing with its worker, a reset may leave a counter as it was; no count is ever invented.
+    fn reset(&self) {
+        let per_command = self
+            .commands
+            .iter()
+            .flat_map(|stats| [&stats.calls, &stats.nanos, &stats.rejected, &stats.failed]);
+        let totals = [
+            &self.connections_accepted,
+            &self.connections_rejected,
+            &self.bytes_received,
+            &self.bytes_sent,
+            &self.hits,
+            &self.misses,
+            &self.expired_keys,
+            &self.error_replies,
+        ];
+        per_command.chain(totals).for_each(Counter::reset);
+        self.errors_by_code.lock().clear();
+    }
+}
+
+/// All workers' statistics.
+pub(crate) struct Stats(Box<[WorkerStats]>);
+
+impl Stats {
+    pub(crate) fn new(workers: usize) -> Self {
+        let commands = || table().all().iter().map(|_| CommandStats::default()).collect();
+        Self((0..workers).map(|_| WorkerStats { commands: commands(), ..WorkerStats::default() }).collect())
+    }
+
+    pub(crate) fn workers(&self) -> &[WorkerStats] {
+        &self.0
+    }
+
+    pub(crate) fn total(&self, counter: impl Fn(&WorkerStats) -> &Counter) -> u64 {
+        Counter::total(self.0.iter().map(counter))
+    }
+
+    pub(crate) fn calls(&self, command: &Command) -> u64 {
+        self.total(|stats| &stats.command(command).calls)
+    }
+
+    pub(crate) fn errors_by_code(&self) -> BTreeMap<String, u64> {
+        let mut totals = BTreeMap::new();
+        for (code, count) in self.0.iter().flat_map(|stats| stats.errors_by_code.lock().clone()) {
+            *totals.entry(code).or_default() += count;
+        }
+        totals
+    }
+
+    pub(crate) fn reset(&self) {
+        self.0.iter().for_each(WorkerStats::reset);
+    }
+}

@@ -1,0 +1,224 @@
+//! The 16,384 slots, their locks, and the summaries that spare a walk over all of them.
+
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use hashbrown::HashMap;
+use parking_lot::{Mutex, MutexGuard};
+use slotwise_common::slot::Slot;
+
+use super::database::{Database, DbIndex};
+use super::serving::Serving;
+use super::slot_data::SlotData;
+use super::{UnixMillis, reclaim};
+
+/// Threads count keys in separate cache lines, until there are more threads than this.
+const TALLIES: usize = 32;
+const OCCUPANCY_WORDS: usize = Slot::COUNT / 64;
+
+#[derive(Default)]
+#[repr(align(64))]
+struct SlotCell(Mutex<SlotData>);
+
+const _: () = assert!(size_of::<SlotCell>() == 64);
+
+/// One thread's share of the number of keys, and of keys with a deadline, in each database.
+#[derive(Default)]
+#[repr(align(64))]
+struct Tally([[AtomicI64; 2]; DbIndex::COUNT]);
+
+pub(crate) struct Keyspace {
+    slots: Box<[SlotCell; Slot::COUNT]>,
+    /// Whoever waits for another lock while holding a slot's must hold this one first. All others
+    /// hold one slot and wait for nothing, so there can be no cycle.
+    wide: Mutex<()>,
+    /// For each slot, a time before which none of its keys expires.
+    due: Box<[AtomicI64; Slot::COUNT]>,
+    /// For each database, a bit for each slot that may have keys. Readers clear the stale ones.
+    occupancy: Box<[[AtomicU64; OCCUPANCY_WORDS]; DbIndex::COUNT]>,
+    tallies: Box<[Tally; TALLIES]>,
+    slots_by_state: [AtomicUsize; Serving::NAMES.len()],
+}
+
+fn boxed_array<T, const LEN: usize>(make: impl FnMut() -> T) -> Box<[T; LEN]> {
+    let items: Box<[T]> = std::iter::repeat_with(make).take(LEN).collect();
+    items.try_into().unwrap_or_else(|_| unreachable!("it has LEN items"))
+}
+
+impl Keyspace {
+    /// An empty keyspace with every slot unassigned. It lasts as long as the process.
+    pub(crate) fn leak_new() -> &'static Self {
+        let keyspace = Self {
+            slots: boxed_array(SlotCell::default),
+            wide: Mutex::new(()),
+            due: boxed_array(|| AtomicI64::new(UnixMillis::MAX)),
+            occupancy: boxed_array(|| std::array::from_fn(|_| AtomicU64::new(0))),
+            tallies: boxed_array(Tally::default),
+            slots_by_state: Default::default(),
+        };
+        keyspace.slots_by_state[Serving::Unassigned.index()].store(Slot::COUNT, Relaxed);
+        Box::leak(Box::new(keyspace))
+    }
+
+    pub(crate) fn locks(&'static self) -> Locks {
+        Locks { keyspace: self, current: None, wide: None }
+    }
+
+    pub(crate) fn key_count(&self, db: DbIndex) -> usize {
+        self.total(db, 0)
+    }
+
+    pub(crate) fn volatile_count(&self, db: DbIndex) -> usize {
+        self.total(db, 1)
+    }
+
+    fn total(&self, db: DbIndex, column: usize) -> usize {
+        self.tallies.iter().map(|tally| tally.0[db.index()][column].load(Relaxed)).sum::<i64>().max(0)
+            as usize
+    }
+
+    pub(super) fn count(&self, db: DbIndex, keys: i64, volatile: i64) {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static TALLY: usize = THREADS.fetch_add(1, Relaxed) % TALLIES);
+        let counters = &self.tallies[TALLY.with(|index| *index)].0[db.index()];
+        for (counter, change) in counters.iter().zip([keys, volatile]).filter(|(_, change)| *change != 0) {
+            counter.fetch_add(change, Relaxed);
+        }
+    }
+
+    pub(crate) fn slots_by_state(&self) -> impl Iterator<Item = (&'static str, usize)> {
+        Serving::NAMES.into_iter().zip(self.slots_by_state.iter().map(|count| count.load(Relaxed)))
+    }
+
+    /// Written only under the slot's lock.
+    pub(super) fn due(&self, slot: Slot) -> &AtomicI64 {
+        &self.due[slot.index()]
+    }
+
+    /// Called only under the slot's lock.
+    pub(super) fn set_occupied(&self, db: DbIndex, slot: Slot, occupied: bool) {
+        let (word, bit) = (&self.occupancy[db.index()][slot.index() / 64], 1 << (slot.index() % 64));
+        if (word.load(Relaxed) & bit != 0) != occupied {
+            word.fetch_xor(bit, Relaxed);
+        }
+    }
+
+    /// The slots from `first` on that may have keys in this database.
+    pub(crate) fn occupied_slots(&self, db: DbIndex, first: Slot) -> impl Iterator<Item = Slot> {
+        let words = self.occupancy[db.index()].iter().enumerate().skip(first.index() / 64);
+        let slots = words.flat_map(|(index, word)| {
+            let nonzero = |bits: &u64| *bits != 0;
+            let lowest_first = |bits: &u64| Some(bits & (bits - 1)).filter(|bits| *bits != 0);
+            std::iter::successors(Some(word.load(Relaxed)).filter(nonzero), lowest_first)
+                .map(move |bits| Slot::from_low_bits(index as u64 * 64 + u64::from(bits.trailing_zeros())))
+        });
+        slots.skip_while(move |slot| *slot < first)
+    }
+}
+
+type SlotGuard = MutexGuard<'static, SlotData>;
+
+/// The slot locks that one piece of work holds. It starts narrow, holding one slot at a time; once
+/// widened, it keeps every slot that it touches until it is released. Never held across an await.
+pub(crate) struct Locks {
+    pub(super) keyspace: &'static Keyspace,
+    current: Option<(Slot, SlotGuard)>,
+    wide: Option<Wide>,
+}
+
+struct Wide {
+    earlier: HashMap<Slot, SlotGuard>,
+    _turn: MutexGuard<'static, ()>,
+}
+
+impl Locks {
+    #[inline]
+    pub(crate) fn slot(&mut self, slot: Slot) -> &mut SlotData {
+        if self.current.as_ref().is_none_or(|(held, _)| *held != slot) {
+            self.switch_to(slot);
+        }
+        &mut self.current.as_mut().expect("a slot was just locked").1
+    }
+
+    #[inline]
+    fn switch_to(&mut self, slot: Slot) {
+        let kept = match (self.current.take(), &mut self.wide) {
+            (previous, Some(wide)) => {
+                wide.earlier.extend(previous);
+                wide.earlier.remove(&slot)
+            }
+            (previous, None) => {
+                drop(previous);
+                None
+            }
+        };
+        self.current = Some((slot, kept.unwrap_or_else(|| self.keyspace.slots[slot.index()].0.lock())));
+    }
+
+    /// A slot that is already locked.
+    #[inline]
+    pub(super) fn held(&self, slot: Slot) -> Option<&SlotData> {
+        match &self.current {
+            Some((held, guard)) if *held == slot => Some(guard),
+            _ => self.wide.as_ref()?.earlier.get(&slot).map(|guard| &**guard),
+        }
+    }
+
+    /// Starts to keep slots. If it was narrow, it lets go of the one it held.
+    pub(crate) fn widen(&mut self) {
+        if self.wide.is_none() {
+            self.current = None;
+            self.wide = Some(Wide { earlier: HashMap::new(), _turn: self.keyspace.wide.lock() });
+        }
+    }
+
+    /// Lets others have the slot, unless slots are being kept.
+    pub(super) fn pause(&mut self) {
+        if let Some((_, guard)) = self.current.take_if(|_| self.wide.is_none()) {
+            MutexGuard::unlock_fair(guard);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn release(&mut self) {
+        self.current = None;
+        self.wide = None;
+    }
+
+    pub(crate) fn set_serving(&mut self, slot: Slot, serving: Serving) {
+        let counts = &self.keyspace.slots_by_state;
+        let data = self.slot(slot);
+        counts[data.serving().index()].fetch_sub(1, Relaxed);
+        counts[serving.index()].fetch_add(1, Relaxed);
+        data.set_serving(serving);
+    }
+
+    /// Removes a slot's keys from every database, and returns how many there were. They are freed
+    /// in the background.
+    pub(crate) fn drop_keys(&mut self, slot: Slot) -> usize {
+        let dropped: Vec<_> = DbIndex::all().filter_map(|db| self.take_database(slot, db, |_| {})).collect();
+        let count = dropped.iter().map(|database| database.entries.len()).sum();
+        if count > 0 {
+            reclaim::drop_later(dropped);
+        }
+        count
+    }
+
+    /// Empties one database of a slot. `awaited` is given each removed key on which someone is blocked.
+    pub(super) fn take_database(
+        &mut self,
+        slot: Slot,
+        db: DbIndex,
+        mut awaited: impl FnMut(&[u8]),
+    ) -> Option<Database> {
+        let keyspace = self.keyspace;
+        let data = self.slot(slot);
+        let database = (data.key_count(db) > 0).then(|| std::mem::take(data.database_mut(db)))?;
+        if let Some(observers) = data.observers() {
+            let removed = observers.keys(db).filter(|key| database.entries.locate(key).is_some());
+            removed.filter(|key| observers.touch(db, key)).for_each(&mut awaited);
+        }
+        keyspace.count(db, -(database.entries.len() as i64), -(database.volatile_len() as i64));
+        keyspace.set_occupied(db, slot, false);
+        Some(database)
+    }
+}

@@ -1,0 +1,34 @@
+//! The keyspace and the value types. Nothing here knows sockets or cluster logic.
+
+mod access;
+mod database;
+mod db;
+mod entry;
+mod event;
+mod keyspace;
+mod observers;
+mod reclaim;
+mod serving;
+mod slot_data;
+mod sweep;
+pub(crate) mod table;
+pub(crate) mod types;
+mod value;
+
+pub(crate) use access::Tracking;
+pub(crate) use database::DbIndex;
+pub(crate) use db::{Activity, Db, ReadyKey, WrongType};
+pub(crate) use entry::Entry;
+pub(crate) use event::{Event, EventClass};
+pub(crate) use keyspace::{Keyspace, Locks};
+pub(crate) use observers::{Flight, Waiter, Wake, WatchFlag};
+pub(crate) use serving::Serving;
+pub(crate) use slot_data::SlotData;
+pub(crate) use value::{Collection, Typed, Value};
+
+/// Milliseconds since the Unix epoch.
+pub(crate) type UnixMillis = i64;
+
+pub(crate) fn unix_millis() -> UnixMillis {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as i64)
+}

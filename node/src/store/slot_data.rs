@@ -1,0 +1,88 @@
+//! Everything behind one slot's lock.
+
+use super::database::{Database, DbIndex};
+use super::entry::Entry;
+use super::observers::Observers;
+use super::serving::Serving;
+use super::table::Table;
+
+/// What an ordinary request needs, in one cache line with the lock; the rest is behind `rare`.
+pub(crate) struct SlotData {
+    /// `None` stands for `Serving::Owned`.
+    serving: Option<Box<Serving>>,
+    first: Database,
+    rare: Option<Box<Rare>>,
+}
+
+#[derive(Default)]
+struct Rare {
+    /// Databases 1 and up, as far as any has been used.
+    databases: Vec<Database>,
+    observers: Observers,
+}
+
+impl Default for SlotData {
+    fn default() -> Self {
+        Self { serving: Some(Box::new(Serving::Unassigned)), first: Database::default(), rare: None }
+    }
+}
+
+impl SlotData {
+    #[inline]
+    pub(crate) fn serving(&self) -> &Serving {
+        self.serving.as_deref().unwrap_or(&Serving::Owned)
+    }
+
+    pub(super) fn set_serving(&mut self, serving: Serving) {
+        let was_owner = matches!(self.serving(), Serving::Owned | Serving::Migrating { .. });
+        if (!serving.is_local() || was_owner && matches!(serving, Serving::Importing { .. }))
+            && self.rare.is_some()
+        {
+            self.update_observers(Observers::dismiss_all);
+        }
+        self.serving = (serving != Serving::Owned).then(|| Box::new(serving));
+    }
+
+    #[inline]
+    pub(super) fn database(&self, db: DbIndex) -> Option<&Database> {
+        match db.index() {
+            0 => Some(&self.first),
+            index => self.rare.as_ref()?.databases.get(index - 1),
+        }
+    }
+
+    #[inline]
+    pub(super) fn database_mut(&mut self, db: DbIndex) -> &mut Database {
+        let Some(index) = db.index().checked_sub(1) else { return &mut self.first };
+        let databases = &mut self.rare.get_or_insert_default().databases;
+        if databases.len() <= index {
+            databases.resize_with(index + 1, Database::default);
+        }
+        &mut databases[index]
+    }
+
+    /// One database's keys as they are, those that have expired and not been removed included.
+    pub(crate) fn entries(&self, db: DbIndex) -> Option<&Table<Entry>> {
+        Some(&self.database(db)?.entries)
+    }
+
+    pub(crate) fn key_count(&self, db: DbIndex) -> usize {
+        self.entries(db).map_or(0, Table::len)
+    }
+
+    /// Whether any database has a key in this slot.
+    pub(crate) fn has_keys(&self) -> bool {
+        DbIndex::all().any(|db| self.key_count(db) > 0)
+    }
+
+    #[inline]
+    pub(crate) fn observers(&self) -> Option<&Observers> {
+        Some(&self.rare.as_ref()?.observers)
+    }
+
+    pub(crate) fn update_observers<R>(&mut self, change: impl FnOnce(&mut Observers) -> R) -> R {
+        let result = change(&mut self.rare.get_or_insert_default().observers);
+        self.rare.take_if(|rare| rare.databases.is_empty() && rare.observers.is_empty());
+        result
+    }
+}

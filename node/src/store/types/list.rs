@@ -1,0 +1,20 @@
+//! The list type.
+
+use crate::store::Collection;
+
+#[derive(Clone, Default)]
+pub(crate) struct List;
+
+impl Collection for List {
+    fn len(&self) -> usize {
+        0
+    }
+
+    fn encoding(&self) -> &'static str {
+        "listpack"
+    }
+
+    fn memory_usage(&self, _samples: usize) -> usize {
+        0
+    }
+}

@@ -1,0 +1,20 @@
+//! The stream type.
+
+use crate::store::Collection;
+
+#[derive(Clone, Default)]
+pub(crate) struct Stream;
+
+impl Collection for Stream {
+    fn len(&self) -> usize {
+        0
+    }
+
+    fn encoding(&self) -> &'static str {
+        "listpack"
+    }
+
+    fn memory_usage(&self, _samples: usize) -> usize {
+        0
+    }
+}
