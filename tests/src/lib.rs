@@ -1,1 +1,63 @@
 //! The harness for tests with real processes.
+//!
+//! Tests that need a peer (`valkey-server`, `redis-server`, `redis-cli`) find it on `PATH` and are
+//! marked `#[ignore]`; `scripts/test` installs the peers and runs those too.
+
+mod client;
+mod cluster;
+mod ports;
+mod process;
+mod server;
+mod value;
+
+use std::time::{Duration, Instant};
+
+pub use client::Client;
+pub use cluster::Cluster;
+pub use ports::Ports;
+pub use process::{Process, redis_cli, slotwise};
+pub use server::{Kind, Server};
+pub use value::Value;
+
+/// How long anything may take before a test gives up on it. No test measures time.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `probe` gives something.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep((began.elapsed() / 4).clamp(Duration::from_millis(1), Duration::from_millis(50)));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+/// Declares tests that run once on Slotwise nodes and once on Valkey's: `fn name(kind) { ... }`.
+#[macro_export]
+macro_rules! on_both_kinds {
+    ($($(#[$attribute:meta])* fn $name:ident($kind:ident) $body:block)+) => {$(
+        fn $name($kind: $crate::Kind) $body
+
+        mod $name {
+            #[test]
+            $(#[$attribute])*
+            fn slotwise() {
+                super::$name($crate::Kind::Slotwise);
+            }
+
+            #[test]
+            #[ignore = "needs valkey-server"]
+            fn valkey() {
+                super::$name($crate::Kind::Valkey);
+            }
+        }
+    )+};
+}

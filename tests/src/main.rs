@@ -1,0 +1,1 @@
+include!("../../cli/src/main.rs");

@@ -1,0 +1,134 @@
+//! One node, peer or proxy on loopback.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::{Client, Ports, Process, slotwise, wait_until};
+
+/// Whose node it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Slotwise,
+    Valkey,
+    Redis,
+}
+
+pub struct Server {
+    // Declared first, so that it ends before its folder and ports are given up.
+    pub process: Process,
+    pub port: u16,
+    pub folder: TempDir,
+    command: Box<dyn Fn() -> Command + Send + Sync>,
+    _ports: Ports,
+}
+
+impl Server {
+    /// A cluster node that knows no other and has no slots. `flags` are split at spaces.
+    pub fn node(kind: Kind, flags: &str) -> Self {
+        let defaults = match kind {
+            Kind::Slotwise => "--threads 2",
+            Kind::Valkey => "--cluster-enabled yes --cluster-databases 16",
+            Kind::Redis => "--cluster-enabled yes",
+        };
+        Self::start_node(kind, format!("{defaults} --cluster-allow-replica-migration no {flags}"))
+    }
+
+    /// A node that owns every slot and is serving.
+    pub fn owning_all_slots(kind: Kind, flags: &str) -> Self {
+        let server = Self::node(kind, flags);
+        server.client().ok("CLUSTER ADDSLOTSRANGE 0 16383");
+        server.wait_until_cluster_is_up();
+        server
+    }
+
+    /// A peer that is not in cluster mode.
+    pub fn standalone(kind: Kind, flags: &str) -> Self {
+        Self::start_node(kind, flags.to_owned())
+    }
+
+    fn start_node(kind: Kind, flags: String) -> Self {
+        Self::start(move |port| {
+            let mut command = match kind {
+                Kind::Slotwise => slotwise(),
+                Kind::Valkey => Command::new("valkey-server"),
+                Kind::Redis => Command::new("redis-server"),
+            };
+            if kind == Kind::Slotwise {
+                command.args(["node", "--metrics-port", &(port + 1).to_string()]);
+            }
+            command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
+            command.args(flags.split_whitespace());
+            command
+        })
+    }
+
+    /// A proxy with one seed, which need not be up.
+    pub fn proxy(seed_port: u16, flags: &str) -> Self {
+        let flags = format!("--seed 127.0.0.1:{seed_port} --threads 2 {flags}");
+        Self::start(move |port| {
+            let mut command = slotwise();
+            command.args(["proxy", "--port", &port.to_string(), "--metrics-port", &(port + 1).to_string()]);
+            command.args(flags.split_whitespace());
+            command
+        })
+    }
+
+    fn start(command: impl Fn(u16) -> Command + Send + Sync + 'static) -> Self {
+        let (ports, folder) = (Ports::reserve(), tempfile::tempdir().unwrap());
+        let port = ports.first;
+        let process = Self::launch(command(port), &folder, port);
+        Self { process, port, folder, command: Box::new(move || command(port)), _ports: ports }
+    }
+
+    fn launch(mut command: Command, folder: &TempDir, port: u16) -> Process {
+        command.current_dir(folder);
+        let mut process = Process::spawn(command, &folder.path().join("output.log"));
+        wait_until("a server to listen", || {
+            assert_eq!(process.exit_status(), None, "the server ended as it started");
+            TcpStream::connect(("127.0.0.1", port)).is_ok()
+        });
+        process
+    }
+
+    /// Kills it, if it still runs, and starts it again on the same port and folder.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = Self::launch((self.command)(), &self.folder, self.port);
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(self.port)
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port)
+    }
+
+    pub fn id(&self) -> String {
+        self.client().call("CLUSTER MYID").to_string()
+    }
+
+    pub fn wait_until_cluster_is_up(&self) {
+        let mut client = self.client();
+        wait_until("the cluster to be up", || client.field("CLUSTER INFO", "cluster_state") == "ok");
+    }
+
+    /// One sample of `/metrics`, by its name and labels as they are written there; 0 if it is absent.
+    pub fn metric(&self, sample: &str) -> f64 {
+        let page = Self::scrape(self.port + 1);
+        let value = page.lines().find_map(|line| line.strip_prefix(sample)?.strip_prefix(' '));
+        value.map_or(0.0, |value| value.parse().unwrap())
+    }
+
+    pub fn scrape(port: u16) -> String {
+        let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
+        socket.write_all(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        let mut response = String::new();
+        socket.read_to_string(&mut response).unwrap();
+        assert!(response.starts_with("HTTP/1.1 200 OK\r\n"), "{response}");
+        response.split_once("\r\n\r\n").unwrap().1.to_owned()
+    }
+}

@@ -1,0 +1,1 @@
+//! Membership, slot states and the tools that drive them.

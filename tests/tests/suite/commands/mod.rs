@@ -1,0 +1,13 @@
+//! What the differential test cannot see: waiting, limits, and exchanging data with peers.
+
+mod bitmap;
+mod geo;
+mod hash;
+mod hyperloglog;
+mod list;
+mod pubsub;
+mod scripting;
+mod server;
+mod set;
+mod sorted_set;
+mod stream;

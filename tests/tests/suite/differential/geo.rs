@@ -1,0 +1,5 @@
+//! The geo commands.
+
+use super::Family;
+
+pub(super) const FAMILY: Family = Family { name: "geo", templates: &[], words: &[], contents: None };

@@ -1,0 +1,176 @@
+//! Drives one differential run.
+
+use std::collections::BTreeSet;
+
+use slotwise_common::command::table;
+use slotwise_common::resp::encode;
+use slotwise_tests::{Client, Value};
+
+use super::grammar::{Expansion, Request};
+use super::{Compare, FAMILIES, Family};
+
+const PIPELINE_DEPTH: usize = 40;
+/// Contents are compared, and the protocol and the database chosen anew, after this many commands.
+const ROUND: usize = 3000;
+const DATABASES: [&str; 2] = ["0", "9"];
+
+pub struct Pair {
+    pub ours: Client,
+    pub theirs: Client,
+}
+
+impl Pair {
+    /// Our reply and theirs.
+    pub(super) fn call<T: AsRef<[u8]>>(&mut self, request: &[T]) -> [Value; 2] {
+        self.theirs.send_args(request);
+        [self.ours.call_args(request), self.theirs.receive()]
+    }
+
+    /// The reply that both give.
+    pub(super) fn agree<T: AsRef<[u8]>>(&mut self, request: &[T], compare: Compare) -> Result<Value, String> {
+        let [ours, theirs] = self.call(request);
+        compare.check(ours, theirs)
+    }
+}
+
+impl Compare {
+    pub(super) fn check(self, ours: Value, theirs: Value) -> Result<Value, String> {
+        let agree = match (self, &ours, &theirs) {
+            (Self::After(normalize), ..) if !ours.is_error() && !theirs.is_error() => {
+                normalize(&ours) == normalize(&theirs)
+            }
+            (Self::Within(slack), Value::Scalar(b':', _), Value::Scalar(b':', _))
+                if theirs.integer() >= 0 =>
+            {
+                ours.integer() >= 0 && (ours.integer() - theirs.integer()).abs() <= slack
+            }
+            _ => ours == theirs,
+        };
+        if agree { Ok(ours) } else { Err(format!("  ours: {ours:?}\ntheirs: {theirs:?}")) }
+    }
+}
+
+pub struct Run {
+    pub commands: usize,
+    pub seed: u64,
+    pub may_cross_slots: bool,
+    /// Templates that start with one of these are left out.
+    pub without: &'static [&'static str],
+}
+
+impl Run {
+    pub fn from_environment(commands: usize) -> Self {
+        let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
+        let commands = number("DIFFERENTIAL_COMMANDS").map_or(commands, |count| count as usize);
+        Self { commands, seed: number("DIFFERENTIAL_SEED").unwrap_or(1), may_cross_slots: true, without: &[] }
+    }
+
+    /// Panics at the first difference. Returns the commands that succeeded at least once.
+    pub fn against(&self, pair: Pair) -> BTreeSet<&'static str> {
+        let only = std::env::var("DIFFERENTIAL_ONLY").ok();
+        let is_wanted = |family: &&&Family| {
+            only.as_ref().is_none_or(|only| only.split(',').any(|name| name == family.name))
+        };
+        let templates: Vec<_> = (FAMILIES.iter().filter(is_wanted))
+            .flat_map(|family| {
+                family.templates.iter().map(|(template, compare)| (*template, *compare, family.words))
+            })
+            .filter(|(template, ..)| !self.without.iter().any(|start| template.starts_with(start)))
+            .collect();
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        let mut driver =
+            Driver { pair, queued: Vec::new(), sent: 0, seed: self.seed, succeeded: BTreeSet::new() };
+        while driver.sent < self.commands {
+            driver.pair.call(&["HELLO", if random.bool() { "2" } else { "3" }]);
+            driver.submit(vec![b"SELECT".into(), DATABASES[random.usize(..2)].into()], Compare::Exact);
+            let round_end = driver.sent + ROUND;
+            while driver.sent < round_end {
+                let (template, compare, words) = templates[random.usize(..templates.len())];
+                for request in Expansion::of(template, words, self.may_cross_slots, &mut random) {
+                    driver.submit(request, compare);
+                }
+            }
+            driver.compare_contents();
+            if random.u8(..4) == 0 {
+                driver.submit(vec![b"FLUSHALL".into()], Compare::Exact);
+            }
+            driver.drain();
+        }
+        driver.succeeded
+    }
+}
+
+struct Driver {
+    pair: Pair,
+    queued: Vec<(Request, Compare)>,
+    sent: usize,
+    seed: u64,
+    succeeded: BTreeSet<&'static str>,
+}
+
+impl Driver {
+    fn submit(&mut self, request: Request, compare: Compare) {
+        self.sent += 1;
+        if let Compare::Custom(check) = compare {
+            self.drain();
+            let verdict = check(&mut self.pair, &request);
+            self.judge(&request, verdict);
+        } else {
+            self.queued.push((request, compare));
+            if self.queued.len() == PIPELINE_DEPTH {
+                self.drain();
+            }
+        }
+    }
+
+    fn drain(&mut self) {
+        let mut frames = Vec::new();
+        self.queued.iter().for_each(|(request, _)| encode::request(&mut frames, request));
+        self.pair.ours.send_raw(&frames);
+        self.pair.theirs.send_raw(&frames);
+        for (request, compare) in std::mem::take(&mut self.queued) {
+            let verdict = match (self.pair.ours.try_receive(), self.pair.theirs.try_receive()) {
+                (Some(ours), Some(theirs)) => compare.check(ours, theirs),
+                replies => Err(format!("a connection closed: {replies:?}")),
+            };
+            self.judge(&request, verdict);
+        }
+    }
+
+    fn judge(&mut self, request: &Request, verdict: Result<Value, String>) -> Value {
+        let reply = verdict.unwrap_or_else(|difference| {
+            let words: Vec<_> = request.iter().map(|arg| format!("\"{}\"", arg.escape_ascii())).collect();
+            panic!("seed {}, near command {}: {}\n{difference}", self.seed, self.sent, words.join(" "))
+        });
+        let args: Vec<_> = request.iter().map(Vec::as_slice).collect();
+        self.succeeded
+            .extend(table().resolve(&args).ok().filter(|_| !reply.is_error()).map(|command| command.name));
+        reply
+    }
+
+    fn ask(&mut self, args: &[&[u8]], compare: Compare) -> Value {
+        let request: Request = args.iter().map(|arg| arg.to_vec()).collect();
+        let verdict = match compare {
+            Compare::Custom(check) => check(&mut self.pair, &request),
+            _ => self.pair.agree(args, compare),
+        };
+        self.judge(&request, verdict)
+    }
+
+    fn compare_contents(&mut self) {
+        self.drain();
+        for db in DATABASES {
+            self.ask(&[b"SELECT", db.as_bytes()], Compare::Exact);
+            for key in self.ask(&[b"KEYS", b"*"], super::UNORDERED).items().iter().map(Value::bytes) {
+                let type_name = self.ask(&[b"TYPE", key], Compare::Exact);
+                let mut readers = FAMILIES.iter().filter_map(|family| family.contents);
+                let (_, template, compare) =
+                    readers.find(|(name, ..)| type_name == *name).expect("a reader for each type");
+                let request: Vec<_> =
+                    template.split(' ').map(|word| if word == "$" { key } else { word.as_bytes() }).collect();
+                self.ask(&request, compare);
+                self.ask(&[b"PEXPIRETIME", key], super::generic::SAME_MILLIS);
+            }
+        }
+    }
+}
