@@ -2,12 +2,15 @@
 
 mod hash;
 mod list;
+mod listpack;
 mod lzf;
+mod packed;
 mod reader;
 mod set;
 mod sorted_set;
 mod stream;
 mod writer;
+mod ziplist;
 
 use crc::{CRC_64_REDIS, Crc, Table};
 use reader::Reader;
@@ -84,6 +87,14 @@ fn seal(out: &mut Vec<u8>, start: usize) {
     out.extend(CHECKSUM.checksum(&out[start..]).to_le_bytes());
 }
 
+/// The payload of a body built by hand: a type byte and a value.
+#[cfg(test)]
+fn sealed(body: &[u8]) -> Vec<u8> {
+    let mut payload = body.to_vec();
+    seal(&mut payload, 0);
+    payload
+}
+
 /// What is inside the version and the checksum, if those are right.
 fn unseal(payload: &[u8]) -> Result<Reader<'_>, RdbError> {
     let (checked, checksum) = payload.split_last_chunk().ok_or(RdbError::Envelope)?;
@@ -130,12 +141,6 @@ mod tests {
             panic!("not a string")
         };
         Ok(text)
-    }
-
-    fn sealed(body: &[u8]) -> Vec<u8> {
-        let mut payload = body.to_vec();
-        seal(&mut payload, 0);
-        payload
     }
 
     #[test]
