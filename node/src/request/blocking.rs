@@ -32,6 +32,21 @@ impl<'a> Wait<'a> {
 }
 
 impl Call<'_> {
+    /// A timeout in seconds, rounded up to milliseconds. Zero waits for ever.
+    pub(crate) fn timeout_in_seconds(&self, arg: &[u8]) -> Result<Option<Duration>, Error> {
+        let seconds = std::str::from_utf8(arg).ok().and_then(|text| match text.strip_prefix("0x") {
+            Some(digits) => u64::from_str_radix(digits, 16).ok().map(|seconds| seconds as f64),
+            None => text.parse().ok().filter(|seconds: &f64| !seconds.is_nan()),
+        });
+        let seconds = seconds.ok_or("ERR timeout is not a float or out of range")?;
+        match (seconds * 1000.0).ceil() as i64 {
+            ..0 => Err("ERR timeout is negative".into()),
+            0 => Ok(None),
+            millis if millis.checked_add(self.db.now).is_none() => Err("ERR timeout is out of range".into()),
+            millis => Ok(Some(Duration::from_millis(millis.unsigned_abs()))),
+        }
+    }
+
     /// Blocks until a key holds a `T`, first come first served; a timeout gives a null array. Inside
     /// a transaction or a script nothing can wait, and `instead` writes the reply.
     pub(crate) fn block<T: Typed>(

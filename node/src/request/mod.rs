@@ -4,8 +4,10 @@ pub(crate) mod blocking;
 mod call;
 mod error;
 pub(crate) mod parse;
+pub(crate) mod picks;
 mod reply;
 pub(crate) mod routing;
+pub(crate) mod scan;
 mod session;
 
 pub(crate) use call::{Call, Context};

@@ -21,12 +21,78 @@ pub(crate) fn integer_in(arg: &[u8], range: std::ops::RangeInclusive<i64>) -> Re
     Err(format!("ERR value is out of range, value must between {} and {}", range.start(), range.end()).into())
 }
 
+/// An integer whose sign is a direction, which the least one has no opposite for.
+pub(crate) fn negatable(arg: &[u8]) -> Result<i64, Error> {
+    integer_in(arg, -i64::MAX..=i64::MAX)
+}
+
 /// An integer of at least `least`; anything else gets `error`.
 pub(crate) fn at_least(arg: &[u8], least: usize, error: &'static str) -> Result<usize, Error> {
     parse_i64(arg)
         .and_then(|value| usize::try_from(value).ok())
         .filter(|&value| value >= least)
         .ok_or(error.into())
+}
+
+/// The count of LPOP, SPOP, ZPOPMIN and their kin.
+pub(crate) fn pop_count(arg: &[u8]) -> Result<usize, Error> {
+    at_least(arg, 0, "ERR value is out of range, must be positive")
+}
+
+pub(crate) fn key_count(arg: &[u8]) -> Result<usize, Error> {
+    at_least(arg, 1, "ERR numkeys should be greater than 0")
+}
+
+/// The value of LIMIT in SINTERCARD and ZINTERCARD, where 0 is no limit.
+pub(crate) fn cardinality_limit(arg: &[u8]) -> Result<usize, Error> {
+    at_least(arg, 0, "ERR LIMIT can't be negative").map(|limit| if limit == 0 { usize::MAX } else { limit })
+}
+
+/// A first and a last index, as LRANGE and ZRANGE take them. Negative ones count from the end.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct IndexRange {
+    first: i64,
+    last: i64,
+}
+
+impl IndexRange {
+    pub(crate) fn parse(first: &[u8], last: &[u8]) -> Result<Self, Error> {
+        Ok(Self { first: integer(first)?, last: integer(last)? })
+    }
+
+    /// The part of it that exists among `len` elements; `0..0` if none does.
+    pub(crate) fn within(self, len: usize) -> std::ops::Range<usize> {
+        let len = len as i64;
+        let [first, last] = [self.first, self.last].map(|index| if index < 0 { index + len } else { index });
+        let (first, last) = (first.max(0), last.min(len - 1));
+        if first > last { 0..0 } else { first as usize..last as usize + 1 }
+    }
+}
+
+/// The arguments of LMPOP and ZMPOP: `numkeys key... end [COUNT count]`.
+pub(crate) struct MultiPop<'a, End> {
+    pub(crate) keys: &'a [&'a [u8]],
+    pub(crate) end: End,
+    pub(crate) count: usize,
+}
+
+impl<'a, End> MultiPop<'a, End> {
+    pub(crate) fn parse(
+        args: &'a [&'a [u8]],
+        parse_end: impl FnOnce(&[u8]) -> Result<End, Error>,
+    ) -> Result<Self, Error> {
+        let mut options = Options(args);
+        let key_count = key_count(options.value()?)?;
+        let keys = options.0.split_off(..key_count).ok_or(Error::SYNTAX)?;
+        let (end, mut count) = (parse_end(options.value()?)?, None);
+        while let Some(option) = options.next() {
+            if count.is_some() || !option.is("count") {
+                return Err(Error::SYNTAX);
+            }
+            count = Some(at_least(options.value()?, 1, "ERR count should be greater than 0")?);
+        }
+        Ok(Self { keys, end, count: count.unwrap_or(1) })
+    }
 }
 
 pub(crate) fn db_index(arg: &[u8]) -> Result<DbIndex, Error> {
