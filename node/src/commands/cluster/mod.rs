@@ -1,5 +1,55 @@
-//! The cluster commands.
+//! CLUSTER.
+
+mod keys;
+mod membership;
+mod reports;
+mod slots;
 
 use super::prelude::*;
+use crate::cluster::{Machine, Refusal};
+use crate::store::Locks;
 
-pub(super) const HANDLERS: Handlers = &[];
+pub(super) const HANDLERS: Handlers = &[
+    ("cluster|addslots", slots::addslots),
+    ("cluster|addslotsrange", slots::addslotsrange),
+    ("cluster|bumpepoch", membership::bumpepoch),
+    ("cluster|countkeysinslot", keys::countkeysinslot),
+    ("cluster|delslots", slots::delslots),
+    ("cluster|delslotsrange", slots::delslotsrange),
+    ("cluster|flushslots", slots::flushslots),
+    ("cluster|forget", membership::forget),
+    ("cluster|getkeysinslot", keys::getkeysinslot),
+    ("cluster|info", reports::info),
+    ("cluster|keyslot", keys::keyslot),
+    ("cluster|links", reports::links),
+    ("cluster|meet", membership::meet),
+    ("cluster|myid", reports::myid),
+    ("cluster|myshardid", reports::myshardid),
+    ("cluster|nodes", reports::nodes),
+    ("cluster|reset", membership::reset),
+    ("cluster|saveconfig", membership::saveconfig),
+    ("cluster|set-config-epoch", membership::set_config_epoch),
+    ("cluster|setslot", slots::setslot),
+    ("cluster|shards", reports::shards),
+    ("cluster|slots", reports::slots),
+];
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        format!("ERR {refusal}").into()
+    }
+}
+
+/// Changes the cluster's state. If that succeeds, the reply waits until nodes.conf holds the change.
+fn change<R>(
+    call: &mut Call,
+    change: impl FnOnce(&mut Machine, &mut Locks) -> Result<R, Error>,
+) -> Result<R, Error> {
+    let (result, revision) = call.node.cluster.change(&mut call.db.locks, change);
+    result.inspect(|_| call.hold_reply_until(call.node.cluster.saved(revision)))
+}
+
+/// Locks every slot, so that the answer holds for as long as the command runs.
+fn holds_any_key(locks: &mut Locks) -> bool {
+    slotwise_common::slot::Slot::all().any(|slot| locks.slot(slot).has_keys())
+}

@@ -1,0 +1,123 @@
+//! Claims to slots: the greater epoch wins, and open transfers follow.
+
+use slotwise_common::slot::Slot;
+
+use super::Machine;
+use super::inbox::Arrival;
+use crate::cluster::id::{Epoch, NodeId, ShardId};
+use crate::cluster::member::{LinkId, Member};
+use crate::cluster::message::{Body, Message};
+use crate::cluster::slot_set::SlotSet;
+use crate::cluster::topology::Transfer;
+
+impl Machine {
+    /// Takes in the slots that a primary says it has.
+    pub(super) fn hear_claims(&mut self, arrival: Arrival) {
+        let Message { sender, config_epoch, ref slots, .. } = *arrival.message;
+        if let Some(winner) = self.weigh_claims(sender, config_epoch, slots) {
+            self.send_update(arrival.link, winner);
+        }
+        self.finish_abandoned_imports(arrival);
+    }
+
+    pub(super) fn hear_update(&mut self, owner: NodeId, epoch: Epoch, slots: &SlotSet) {
+        if self.topology.roster.peer_mut(owner).is_some_and(|member| member.epoch < epoch) {
+            self.promote(owner, epoch, !slots.is_empty());
+            self.weigh_claims(owner, epoch, slots);
+        }
+    }
+
+    pub(super) fn send_update(&mut self, link: LinkId, owner: NodeId) {
+        if let Some(member) = self.roster().get(owner) {
+            let slots = member.slots.without(&member.disowned);
+            self.send(link, Body::Update { owner, epoch: member.epoch, slots });
+        }
+    }
+
+    /// The owner of a slot, if it still lays claim to it.
+    pub(super) fn claimant(&self, slot: Slot) -> Option<&Member> {
+        self.roster().owner(slot).filter(|owner| !owner.disowned.contains(slot))
+    }
+
+    /// Gives a peer what it has the best claim to. Returns a node that has a better claim to the rest.
+    fn weigh_claims(&mut self, peer: NodeId, epoch: Epoch, claimed: &SlotSet) -> Option<NodeId> {
+        let member = self.topology.roster.peer_mut(peer)?;
+        member.disowned = member.slots.without(claimed);
+        let (mut winner, mut lost) = (None, 0);
+        for slot in claimed.without(&member.slots).iter() {
+            match self.claimant(slot) {
+                Some(rival) if rival.epoch > epoch => winner = Some(rival.id),
+                // The collision has to be resolved first.
+                Some(rival) if rival.epoch == epoch => {}
+                _ => {
+                    if self.roster().is_mine(slot) {
+                        self.slot_news.lost.insert(slot);
+                        lost += 1;
+                    }
+                    self.hand_to(slot, peer);
+                }
+            }
+        }
+        if lost > 0 {
+            tracing::debug!(node = %peer, %epoch, slots = lost, "slots have passed to a greater epoch");
+            if self.roster().share_a_shard(self.my_id(), peer) {
+                // Its replica has replaced it, and a shard has only one primary.
+                self.topology.roster.myself_mut().shard = ShardId::random(&mut self.random);
+            }
+        }
+        self.follow_failover(peer, epoch);
+        winner
+    }
+
+    fn hand_to(&mut self, slot: Slot, owner: NodeId) {
+        self.assign(slot, Some(owner));
+        let goes_on = matches!(
+            self.transfer(slot),
+            Some(Transfer::Importing { from, .. }) if self.roster().share_a_shard(from, owner)
+        );
+        self.set_transfer(slot, goes_on.then_some(Transfer::Importing { from: owner, since: self.now }));
+    }
+
+    /// Points the transfers with a shard at the primary that has taken it over.
+    fn follow_failover(&mut self, primary: NodeId, epoch: Epoch) {
+        let is_replaced = |peer: NodeId| {
+            let is_older = || self.roster().get(peer).is_some_and(|peer| peer.epoch < epoch);
+            peer != primary && self.roster().share_a_shard(peer, primary) && is_older()
+        };
+        let transfers = self.topology.transfers.iter().filter(|(_, transfer)| is_replaced(transfer.peer()));
+        let followed = transfers.map(|(slot, transfer)| match transfer {
+            Transfer::Migrating { .. } => (*slot, Transfer::Migrating { to: primary }),
+            Transfer::Importing { .. } => (*slot, Transfer::Importing { from: primary, since: self.now }),
+        });
+        for (slot, transfer) in followed.collect::<Vec<_>>() {
+            self.set_transfer(slot, Some(transfer));
+        }
+    }
+
+    /// Some tools end a migration on the source alone. The slot would then have no owner, so the
+    /// importer takes it.
+    fn finish_abandoned_imports(&mut self, arrival: Arrival) {
+        let source = arrival.message.sender;
+        for (slot, transfer) in self.transfers_with(source) {
+            let Transfer::Importing { since, .. } = transfer else { continue };
+            if !self.roster().get(source).is_some_and(|member| member.disowned.contains(slot)) {
+                continue;
+            }
+            // A message from before the source had the slot looks just the same, and acting on it
+            // would make the source drop keys that have not moved.
+            if arrival.is_newer_than(since) {
+                tracing::info!(%slot, %source, "taking an imported slot that its source has given up");
+                self.finish_import(slot);
+            } else {
+                self.ping(source);
+            }
+        }
+    }
+
+    pub(super) fn finish_import(&mut self, slot: Slot) {
+        self.set_transfer(slot, None);
+        self.assign(slot, Some(self.my_id()));
+        self.bump_epoch();
+        self.has_news = true;
+    }
+}

@@ -1,0 +1,223 @@
+//! The cluster's logic, without I/O: messages, ticks, link events and operators' commands go in, and
+//! `Action`s come out. It reads no clock and draws only on the randomness that it is given.
+//!
+//! Whoever drives it owes it one thing: no action is seen outside, and no command is acknowledged,
+//! until the `Revision` current at the time is on disk.
+
+mod admin;
+mod claims;
+mod epochs;
+mod failure;
+mod gossip;
+mod health;
+mod inbox;
+mod links;
+mod membership;
+mod votes;
+
+use std::collections::BTreeMap;
+
+use hashbrown::HashMap;
+use slotwise_common::address::Address;
+use slotwise_common::slot::Slot;
+
+pub(crate) use self::admin::{Refusal, Reset, SlotChange};
+use self::health::Health;
+pub(crate) use self::links::Direction;
+use self::links::Link;
+use self::membership::{Ban, Handshake};
+use super::contact::Contact;
+use super::id::{Epoch, Millis, NodeId};
+use super::member::LinkId;
+use super::message::{Beat, Message};
+use super::roster::Roster;
+use super::slot_set::SlotSet;
+use super::topology::{Topology, Transfer};
+
+/// How often `tick` is to be called.
+pub(super) const TICK: Millis = 100;
+
+/// The settings that the logic depends on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Config {
+    pub(super) node_timeout: Millis,
+    pub(super) require_full_coverage: bool,
+    /// Without an IP address, peers use the one that they see.
+    pub(super) announced: Contact,
+}
+
+#[derive(Debug)]
+pub(super) enum Action {
+    /// To be answered with `link_opened` or `link_closed`.
+    Dial(LinkId, Address),
+    Send(LinkId, Message),
+    Close(LinkId),
+}
+
+/// Counts the changes to the topology.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Revision(u64);
+
+/// What the keyspace has yet to catch up with.
+#[derive(Debug, Default)]
+pub(super) struct SlotNews {
+    /// Their owner, its address or their transfer is new.
+    pub(super) changed: SlotSet,
+    /// Another node has won them from this one, whose keys in them are void.
+    pub(super) lost: SlotSet,
+}
+
+pub(crate) struct Machine {
+    config: Config,
+    random: fastrand::Rng,
+    now: Millis,
+    topology: Topology,
+    revision: Revision,
+    handshakes: Vec<Handshake>,
+    bans: BTreeMap<NodeId, Ban>,
+    links: HashMap<LinkId, Link>,
+    last_link: LinkId,
+    health: Health,
+    /// The IP address in nodes.conf may be that of an earlier run.
+    knows_own_ip: bool,
+    last_tick: Millis,
+    next_random_ping: Millis,
+    /// Whether every peer is to be sent a heartbeat now, rather than in its turn.
+    has_news: bool,
+    slot_news: SlotNews,
+    actions: Vec<Action>,
+}
+
+impl Machine {
+    pub(super) fn new(topology: Topology, config: Config, random: fastrand::Rng, now: Millis) -> Self {
+        let mut machine = Self {
+            config,
+            random,
+            now,
+            health: Health::at_start(&topology.roster, now),
+            topology,
+            revision: Revision::default(),
+            handshakes: Vec::new(),
+            bans: BTreeMap::new(),
+            links: HashMap::new(),
+            last_link: LinkId(0),
+            knows_own_ip: false,
+            last_tick: now,
+            next_random_ping: now,
+            has_news: false,
+            slot_news: SlotNews { changed: Slot::all().collect(), lost: SlotSet::default() },
+            actions: Vec::new(),
+        };
+        machine.adopt_announced_contact();
+        machine
+    }
+
+    /// Sets the time at which the next input happens.
+    pub(super) fn at(&mut self, now: Millis) -> &mut Self {
+        self.now = self.now.max(now);
+        self
+    }
+
+    pub(super) fn configure(&mut self, config: Config) {
+        if self.config != config {
+            self.knows_own_ip &= self.config.announced.ip == config.announced.ip;
+            self.config = config;
+            self.adopt_announced_contact();
+        }
+    }
+
+    pub(super) fn tick(&mut self) {
+        // After a stall of this process, the answers that seem overdue are waiting unread.
+        let has_stalled = self.since(self.last_tick) > (self.config.node_timeout / 2).max(2 * TICK);
+        self.last_tick = self.now;
+        self.tend_handshakes_and_bans();
+        if !has_stalled {
+            self.close_silent_links();
+            self.suspect_silent_peers();
+        }
+        self.dial_unlinked_peers();
+        self.ping_peers();
+        self.health.is_stale = true;
+    }
+
+    /// Concludes the inputs given so far, and returns what is to be done about them.
+    pub(super) fn take_actions(&mut self) -> Vec<Action> {
+        self.review_health();
+        if std::mem::take(&mut self.has_news) {
+            for (peer, link) in self.open_outbound_links() {
+                self.send_heartbeat(link, Beat::Pong, Some(peer));
+            }
+        }
+        std::mem::take(&mut self.actions)
+    }
+
+    pub(super) fn has_slot_news(&self) -> bool {
+        !self.slot_news.changed.is_empty()
+    }
+
+    pub(super) fn take_slot_news(&mut self) -> SlotNews {
+        std::mem::take(&mut self.slot_news)
+    }
+
+    pub(super) fn revision(&self) -> Revision {
+        self.revision
+    }
+
+    pub(super) fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    pub(crate) fn roster(&self) -> &Roster {
+        &self.topology.roster
+    }
+
+    pub(crate) fn current_epoch(&self) -> Epoch {
+        self.topology.current_epoch
+    }
+
+    pub(crate) fn my_epoch(&self) -> Epoch {
+        self.roster().myself().epoch
+    }
+
+    fn my_id(&self) -> NodeId {
+        self.roster().myself().id
+    }
+
+    fn since(&self, instant: Millis) -> Millis {
+        self.now.saturating_sub(instant)
+    }
+
+    /// Notes a change to the topology, which has to be saved.
+    pub(crate) fn revise(&mut self) {
+        self.revision.0 += 1;
+        self.health.is_stale = true;
+    }
+
+    fn assign(&mut self, slot: Slot, owner: Option<NodeId>) {
+        if self.topology.roster.assign(slot, owner) {
+            self.slot_news.changed.insert(slot);
+            self.revise();
+        }
+    }
+
+    fn transfer(&self, slot: Slot) -> Option<Transfer> {
+        self.topology.transfers.get(&slot).copied()
+    }
+
+    fn set_transfer(&mut self, slot: Slot, transfer: Option<Transfer>) {
+        let previous = match transfer {
+            Some(transfer) => self.topology.transfers.insert(slot, transfer),
+            None => self.topology.transfers.remove(&slot),
+        };
+        if previous != transfer {
+            self.slot_news.changed.insert(slot);
+            self.revise();
+        }
+    }
+
+    /// The open transfers to or from `peer`.
+    fn transfers_with(&self, peer: NodeId) -> Vec<(Slot, Transfer)> {
+        let transfers = self.topology.transfers.iter().map(|(slot, transfer)| (*slot, *transfer));
+        transfers.filter(|(_, transfer)| transfer.peer() == peer).collect()
+    }
+}

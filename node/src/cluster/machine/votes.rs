@@ -1,0 +1,65 @@
+//! This node's vote in the election of a replica.
+
+use super::Machine;
+use super::inbox::Arrival;
+use crate::cluster::id::NodeId;
+use crate::cluster::message::{Body, Liveness, Message, Role};
+
+#[derive(Debug, thiserror::Error)]
+enum Denial {
+    #[error("the election's epoch has passed")]
+    PastEpoch,
+    #[error("this node has already voted in this epoch")]
+    AlreadyVoted,
+    #[error("it is not a replica of a known primary")]
+    NoPrimary,
+    #[error("its primary has not failed")]
+    PrimaryIsUp,
+    #[error("some of its slots have passed to {0}")]
+    Outdated(NodeId),
+}
+
+impl Machine {
+    pub(super) fn consider_vote(&mut self, arrival: Arrival, is_forced: bool) {
+        if !self.roster().myself().is_voter() {
+            return;
+        }
+        let Message { sender: candidate, current_epoch: epoch, .. } = *arrival.message;
+        // Peers expect on their inbound link whatever is not an answer to a ping, but take it on either.
+        let link = self.open_link_to(candidate).unwrap_or(arrival.link);
+        match self.check_candidate(arrival.message, is_forced) {
+            Ok(()) => {
+                tracing::info!(%candidate, %epoch, "voting for a replica");
+                // The revision holds the vote back until it is on disk, so a restart cannot lead to a second.
+                self.topology.last_vote = epoch;
+                self.revise();
+                self.send(link, Body::Vote);
+            }
+            Err(denial) => {
+                tracing::info!(%candidate, %epoch, "not voting for a replica: {denial}");
+                if let Denial::Outdated(owner) = denial {
+                    self.send_update(link, owner);
+                }
+            }
+        }
+    }
+
+    fn check_candidate(&self, request: &Message, is_forced: bool) -> Result<(), Denial> {
+        if request.current_epoch < self.topology.current_epoch {
+            return Err(Denial::PastEpoch);
+        }
+        if request.current_epoch <= self.topology.last_vote {
+            return Err(Denial::AlreadyVoted);
+        }
+        let Role::Replica(Some(primary)) = request.role else { return Err(Denial::NoPrimary) };
+        let primary = self.roster().get(primary).ok_or(Denial::NoPrimary)?;
+        if primary.liveness != Liveness::Failed && !is_forced {
+            return Err(Denial::PrimaryIsUp);
+        }
+        let mut claimants = request.slots.iter().filter_map(|slot| self.claimant(slot));
+        match claimants.find(|owner| owner.epoch > request.config_epoch) {
+            Some(owner) => Err(Denial::Outdated(owner.id)),
+            None => Ok(()),
+        }
+    }
+}

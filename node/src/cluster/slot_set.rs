@@ -1,0 +1,190 @@
+//! Sets of slots.
+
+use std::fmt;
+
+use slotwise_common::slot::Slot;
+
+/// Consecutive slots, both ends included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Run {
+    pub(crate) first: Slot,
+    pub(crate) last: Slot,
+}
+
+impl Run {
+    pub(crate) fn single(slot: Slot) -> Self {
+        Self { first: slot, last: slot }
+    }
+
+    pub(crate) fn slots(self) -> impl Iterator<Item = Slot> {
+        (self.first.index()..=self.last.index()).map(slot_at)
+    }
+}
+
+impl fmt::Display for Run {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { first, last } = self;
+        if first == last { first.fmt(formatter) } else { write!(formatter, "{first}-{last}") }
+    }
+}
+
+fn slot_at(index: usize) -> Slot {
+    Slot::from_low_bits(index as u64)
+}
+
+pub(super) const BITMAP_LEN: usize = Slot::COUNT / 8;
+
+/// A set of slots that costs by its runs. Every node keeps one for every other, and compares it with
+/// each message, so a bitmap's 2 KiB would dominate a large cluster's memory and time.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SlotSet {
+    /// Ascending: the first slot of a run, the first one after it, the first of the next run, and so on.
+    edges: Vec<u16>,
+}
+
+impl SlotSet {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.edges.is_empty()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.runs().map(|run| run.last.index() - run.first.index() + 1).sum()
+    }
+
+    pub(crate) fn contains(&self, slot: Slot) -> bool {
+        self.edges.partition_point(|&edge| edge <= slot.number()) % 2 == 1
+    }
+
+    /// Returns whether the slot was new to the set.
+    pub(crate) fn insert(&mut self, slot: Slot) -> bool {
+        let is_new = !self.contains(slot);
+        if is_new {
+            self.flip(slot);
+        }
+        is_new
+    }
+
+    pub(crate) fn remove(&mut self, slot: Slot) {
+        if self.contains(slot) {
+            self.flip(slot);
+        }
+    }
+
+    fn flip(&mut self, slot: Slot) {
+        for edge in [slot.number(), slot.number() + 1] {
+            match self.edges.binary_search(&edge) {
+                Ok(position) => drop(self.edges.remove(position)),
+                Err(position) => self.edges.insert(position, edge),
+            }
+        }
+    }
+
+    pub(crate) fn runs(&self) -> impl ExactSizeIterator<Item = Run> {
+        let pairs = self.edges.as_chunks().0.iter();
+        pairs.map(|&[first, end]| Run { first: slot_at(first.into()), last: slot_at(usize::from(end) - 1) })
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Slot> {
+        self.runs().flat_map(Run::slots)
+    }
+
+    /// The slots of this set that `other` lacks.
+    pub(super) fn without(&self, other: &Self) -> Self {
+        let (mut ours, mut theirs, mut edges) = (0, 0, Vec::new());
+        while let Some(&next) = self.edges.get(ours) {
+            let edge = other.edges.get(theirs).map_or(next, |&edge| edge.min(next));
+            ours += usize::from(next == edge);
+            theirs += usize::from(other.edges.get(theirs) == Some(&edge));
+            let is_inside = ours % 2 == 1 && theirs % 2 == 0;
+            if is_inside != (edges.len() % 2 == 1) {
+                edges.push(edge);
+            }
+        }
+        Self { edges }
+    }
+
+    /// Reads the bus's form, in which slot 0 is the lowest bit of the first byte.
+    pub(super) fn from_bitmap(bitmap: &[u8; BITMAP_LEN]) -> Self {
+        let (mut edges, mut previous_bit) = (Vec::new(), 0);
+        for (word, base) in bitmap.as_chunks().0.iter().zip((0u16..).step_by(64)) {
+            let word = u64::from_le_bytes(*word);
+            let mut changes = word ^ (word << 1 | previous_bit);
+            previous_bit = word >> 63;
+            while changes != 0 {
+                edges.push(base + changes.trailing_zeros() as u16);
+                changes &= changes - 1;
+            }
+        }
+        if previous_bit == 1 {
+            edges.push(Slot::COUNT as u16);
+        }
+        Self { edges }
+    }
+
+    pub(super) fn to_bitmap(&self) -> [u8; BITMAP_LEN] {
+        let mut bitmap = [0; BITMAP_LEN];
+        for Run { first, last } in self.runs() {
+            let (first, last) = (first.index(), last.index());
+            let (head, tail) = (0xff << (first % 8), 0xff >> (7 - last % 8));
+            if first / 8 == last / 8 {
+                bitmap[first / 8] |= head & tail;
+            } else {
+                bitmap[first / 8] |= head;
+                bitmap[first / 8 + 1..last / 8].fill(0xff);
+                bitmap[last / 8] |= tail;
+            }
+        }
+        bitmap
+    }
+}
+
+impl FromIterator<Slot> for SlotSet {
+    fn from_iter<I: IntoIterator<Item = Slot>>(slots: I) -> Self {
+        let mut set = Self::default();
+        for slot in slots {
+            set.insert(slot);
+        }
+        set
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// Short runs around the places where a word, or the whole range, ends.
+    fn sample(random: &mut fastrand::Rng) -> (SlotSet, BTreeSet<Slot>) {
+        let (mut set, mut model) = (SlotSet::default(), BTreeSet::new());
+        for _ in 0..random.usize(..12) {
+            let first = Slot::COUNT - 100 + random.usize(..200);
+            let is_removal = random.u8(..3) == 0;
+            for slot in (first..=first + random.usize(..40)).map(slot_at) {
+                if is_removal {
+                    set.remove(slot);
+                    model.remove(&slot);
+                } else {
+                    assert_eq!(set.insert(slot), model.insert(slot));
+                }
+            }
+        }
+        (set, model)
+    }
+
+    #[test]
+    fn behaves_as_a_plain_set() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..500 {
+            let ((set, model), (other, other_model)) = (sample(&mut random), sample(&mut random));
+            assert!(set.iter().eq(model.iter().copied()));
+            assert_eq!(set.len(), model.len());
+            assert_eq!(set.without(&other), model.difference(&other_model).copied().collect());
+
+            let mut bitmap = [0; BITMAP_LEN];
+            model.iter().for_each(|slot| bitmap[slot.index() / 8] |= 1 << (slot.index() % 8));
+            assert_eq!(set.to_bitmap(), bitmap);
+            assert_eq!(SlotSet::from_bitmap(&bitmap), set);
+        }
+    }
+}
