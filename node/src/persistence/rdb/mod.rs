@@ -6,6 +6,8 @@ mod listpack;
 mod lzf;
 mod packed;
 mod reader;
+#[cfg(test)]
+mod samples;
 mod set;
 mod sorted_set;
 mod stream;

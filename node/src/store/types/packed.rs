@@ -26,6 +26,35 @@ impl Limits {
     }
 }
 
+/// One end of a sequence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum End {
+    Front,
+    Back,
+}
+
+impl End {
+    fn opposite(self) -> Self {
+        if self == Self::Front { Self::Back } else { Self::Front }
+    }
+
+    /// The indexes of the `count` elements at this end of `len`, or of all if there are fewer.
+    #[inline]
+    pub(crate) fn range(self, count: usize, len: usize) -> Range<usize> {
+        match self {
+            Self::Front => 0..count.min(len),
+            Self::Back => len.saturating_sub(count)..len,
+        }
+    }
+
+    /// Walks `items` from this end.
+    #[inline]
+    pub(crate) fn walk<I: DoubleEndedIterator>(self, mut items: I) -> impl Iterator<Item = I::Item> {
+        std::iter::from_fn(move || if self == Self::Front { items.next() } else { items.next_back() })
+    }
+}
+
+/// Byte strings in the order in which they were put.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Packed {
     bytes: Vec<u8>,
@@ -140,6 +169,39 @@ impl Packed {
         }
     }
 
+    /// Removes up to `most` elements that equal `element`, nearest to `end` first, and returns how many.
+    pub(super) fn remove_equal(&mut self, element: &[u8], end: End, most: usize) -> usize {
+        let (size, mut passed) = (Self::size_of(&[element]), 0);
+        for removed in 0..most {
+            let total = self.byte_len();
+            let mut walk =
+                Iter { rest: &self.content()[end.opposite().range(total - passed, total)], len: self.len() };
+            if !end.walk(&mut walk).any(|other| other == element) {
+                return removed;
+            }
+            passed = total - walk.rest.len() - size;
+            let start = if end == End::Front { passed } else { walk.rest.len() };
+            self.splice(Span { start, end: start + size, len: 1 }, &[]);
+        }
+        most
+    }
+
+    /// Cuts off the elements from `index` on.
+    pub(super) fn split_off(&mut self, index: usize) -> Self {
+        let span = self.span(index..self.len());
+        let tail = Self { bytes: self.within(span).rest.to_vec(), headroom: 0, len: span.len as u32 };
+        self.splice(span, &[]);
+        self.shrink();
+        tail
+    }
+
+    pub(super) fn append(&mut self, other: &Self) {
+        let (start, size) = (self.byte_len(), other.byte_len());
+        self.resize_before(start, 0, size);
+        self.bytes[self.headroom as usize + start..].copy_from_slice(other.content());
+        self.len += other.len;
+    }
+
     /// Turns the first `old_size` bytes into `new_size`, leaving the rest in place if there is room.
     fn resize_front(&mut self, old_size: usize, new_size: usize) {
         let mut kept_from = self.headroom as usize + old_size;
@@ -178,7 +240,7 @@ impl Packed {
     }
 
     /// Gives spare room back.
-    pub(crate) fn shrink(&mut self) {
+    fn shrink(&mut self) {
         self.drop_headroom();
         self.bytes.shrink_to(size_class(self.bytes.len()));
     }
@@ -189,6 +251,40 @@ impl<'a> FromIterator<&'a [u8]> for Packed {
         let mut packed = Self::default();
         elements.into_iter().for_each(|element| packed.push(&[element]));
         packed
+    }
+}
+
+/// Two byte strings in one allocation of their exact size.
+#[derive(Clone, Debug)]
+pub(crate) struct Pair(Box<[u8]>);
+
+impl Pair {
+    #[inline]
+    pub(super) fn new(first: &[u8], second: &[u8]) -> Self {
+        let mut bytes = vec![0; Packed::size_of(&[first]) + second.len()];
+        write_element(&mut bytes, first).copy_from_slice(second);
+        Self(bytes.into())
+    }
+
+    #[inline]
+    pub(crate) fn parts(&self) -> (&[u8], &[u8]) {
+        let mut walk = Iter { rest: &self.0, len: 1 };
+        (walk.next().unwrap_or_default(), walk.rest)
+    }
+
+    #[inline]
+    pub(super) fn set_second(&mut self, second: &[u8]) {
+        let (first, old) = self.parts();
+        if old.len() == second.len() {
+            let start = self.0.len() - second.len();
+            self.0[start..].copy_from_slice(second);
+        } else {
+            *self = Self::new(first, second);
+        }
+    }
+
+    pub(super) fn memory_usage(&self) -> usize {
+        self.0.len().next_multiple_of(16)
     }
 }
 
