@@ -1,4 +1,9 @@
-//! Integers as Redis spells them.
+//! Numbers as Redis spells them.
+
+mod double;
+mod grisu;
+
+pub use double::{DoubleText, parse_f64, parse_f64_saturating};
 
 /// Parses the one canonical spelling of an integer: no `+`, no spaces, no leading zeros, no `-0`.
 #[inline]
