@@ -11,24 +11,27 @@ use crate::address::Address;
 use crate::buffer::ByteQueue;
 use crate::resp::{Element, ReplyScanner, encode};
 
-const MAX_REPLY_BYTES: usize = 256 * 1024 * 1024;
+const MAX_REPLY_BYTES: usize = 2 * 1024 * 1024 * 1024;
 /// redis-protocol's decoder recurses, so it is handed nothing deeper than this.
 const MAX_DEPTH: usize = 32;
 
-/// A RESP2 connection on which every wait ends after `patience` without progress.
+/// A connection on which every wait ends after `patience` without progress.
 pub struct ControlConnection {
     socket: TcpStream,
     input: ByteQueue,
+    scanner: ReplyScanner,
     pub patience: Duration,
 }
 
 impl ControlConnection {
     pub async fn open(address: &Address, patience: Duration) -> io::Result<Self> {
-        Ok(Self {
-            socket: timeout(patience, address.connect()).await??,
-            input: ByteQueue::default(),
-            patience,
-        })
+        let socket = timeout(patience, address.connect()).await??;
+        Ok(Self { socket, input: ByteQueue::default(), scanner: ReplyScanner::default(), patience })
+    }
+
+    /// The socket of a connection on which no reply is outstanding.
+    pub fn into_socket(self) -> TcpStream {
+        self.socket
     }
 
     /// Sends one command and returns its reply. An error reply becomes an `Err` with its text.
@@ -61,12 +64,16 @@ impl ControlConnection {
     }
 
     pub async fn receive(&mut self) -> io::Result<Frame> {
-        let mut scanner = ReplyScanner::default();
+        decode(&self.receive_bytes().await?)
+    }
+
+    /// The next reply as it came, in either protocol version. Nothing is lost if this is cancelled.
+    pub async fn receive_bytes(&mut self) -> io::Result<Vec<u8>> {
         loop {
-            if let Some(len) = scanner.scan(self.input.pending()).map_err(io::Error::other)? {
-                let frame = decode(&self.input.pending()[..len]);
+            if let Some(len) = self.scanner.scan(self.input.pending()).map_err(io::Error::other)? {
+                let frame = self.input.pending()[..len].to_vec();
                 self.input.consume(len);
-                return frame;
+                return Ok(frame);
             }
             if self.input.len() > MAX_REPLY_BYTES {
                 return Err(io::Error::other("the reply is too large"));

@@ -113,6 +113,13 @@ pub fn request<T: AsRef<[u8]>>(out: &mut Vec<u8>, args: &[T]) {
     args.iter().for_each(|arg| bulk(out, arg));
 }
 
+/// The frame that `write` makes, on its own.
+pub fn frame(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    let mut out = Vec::new();
+    write(&mut out);
+    out
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
