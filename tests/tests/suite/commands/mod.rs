@@ -1,6 +1,7 @@
 //! What the differential test cannot see: waiting, limits, and exchanging data with peers.
 
 mod bitmap;
+mod collections;
 mod geo;
 mod hash;
 mod hyperloglog;
