@@ -185,6 +185,8 @@ fn move_element(call: &mut Call, from: End, to: End) -> Result<bool, Error> {
     call.reply.bulk(element)?;
     let element = SmallVec::<[u8; 128]>::from_slice(element);
     push_onto(call, destination, to, &[&element])?;
+    // The statistics count a move as one change.
+    call.db.activity.changes -= 1;
     pop_from(call, source, from, 1, |_, _| Ok(()))
 }
 

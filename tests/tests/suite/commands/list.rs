@@ -10,7 +10,7 @@ fn blocked_count(server: &Server) -> usize {
 }
 
 /// A new client that has sent `commands` and is blocked, behind all that were before.
-fn blocked(server: &Server, commands: &str) -> Client {
+pub(super) fn blocked(server: &Server, commands: &str) -> Client {
     let (before, mut client) = (blocked_count(server), server.client());
     client.send(commands);
     wait_until("a client to block", || blocked_count(server) == before + 1);

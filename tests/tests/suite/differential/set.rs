@@ -74,7 +74,8 @@ pub(super) fn scan_key(pair: &mut Pair, request: &Request, group: usize) -> Resu
     scan_to_end(pair, request, 2, group)
 }
 
-/// Both sides pick as many. Ours are among the groups that `reader` lists, and distinct if so asked.
+/// Both sides pick as many. Ours are among the groups that `reader` (a request without its key)
+/// lists, and distinct if so asked.
 pub(super) fn valid_picks(
     pair: &mut Pair,
     request: &Request,
@@ -85,7 +86,9 @@ pub(super) fn valid_picks(
     if reply.is_error() {
         return Ok(reply);
     }
-    let all = pair.theirs.call_args(&[reader.as_bytes(), &request[1]]);
+    let mut reader: Vec<_> = reader.split(' ').map(str::as_bytes).collect();
+    reader.insert(1, &request[1]);
+    let all = pair.theirs.call_args(&reader);
     let (all, picked) = (texts(&all), texts(&reply));
     let picks: Vec<_> = picked.chunks(if request.len() > 3 { group } else { 1 }).collect();
     let may_repeat = request.get(2).is_some_and(|count| count.starts_with(b"-"));
