@@ -51,6 +51,8 @@ pub(super) struct Pulse {
     /// The last answer that this node, or by hearsay another, had from it.
     pub(super) pong_received: Millis,
     pub(super) has_answered: bool,
+    /// Whether it is to be pinged at the next tick, out of turn.
+    pub(super) is_awaited: bool,
     /// When anything last came from it.
     pub(super) heard: Millis,
     /// When to repeat the MEET, as long as it has not dialled back since the handshake.

@@ -70,7 +70,6 @@ impl Machine {
     ) -> Result<(), E> {
         let slots = select(runs, |slot| self.roster().owner(slot).map(|_| Refusal::Busy(slot)))?;
         self.reassign(&slots, Some(self.my_id()));
-        self.has_news = true;
         Ok(())
     }
 
@@ -127,10 +126,13 @@ impl Machine {
         if self.roster().is_mine(slot) && !is_for_me && holds_keys {
             return Err(Refusal::HoldsKeys(slot));
         }
-        self.has_news |= self.roster().is_mine(slot) != is_for_me;
         match self.transfer(slot) {
-            Some(Transfer::Importing { .. }) if is_for_me => self.finish_import(slot),
-            Some(Transfer::Migrating { .. }) if !holds_keys => self.set_transfer(slot, None),
+            Some(Transfer::Importing { from, .. }) if is_for_me => self.finish_import(slot, from),
+            Some(Transfer::Migrating { .. }) if !holds_keys => {
+                self.set_transfer(slot, None);
+                // The target has not claimed the slot, and may be waiting to hear that it is free.
+                self.has_news = true;
+            }
             _ => {}
         }
         self.assign(slot, Some(owner));

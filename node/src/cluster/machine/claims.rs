@@ -17,6 +17,7 @@ impl Machine {
         if let Some(winner) = self.weigh_claims(sender, config_epoch, slots) {
             self.send_update(arrival.link, winner);
         }
+        self.confirm_handovers(arrival);
         self.finish_abandoned_imports(arrival);
     }
 
@@ -49,12 +50,13 @@ impl Machine {
                 Some(rival) if rival.epoch > epoch => winner = Some(rival.id),
                 // The collision has to be resolved first.
                 Some(rival) if rival.epoch == epoch => {}
+                _ if self.is_handed_over_by(peer, slot) => {}
                 _ => {
                     if self.roster().is_mine(slot) {
                         self.slot_news.lost.insert(slot);
                         lost += 1;
                     }
-                    self.hand_to(slot, peer);
+                    self.hand_to(slot, peer, epoch);
                 }
             }
         }
@@ -65,17 +67,26 @@ impl Machine {
                 self.topology.roster.myself_mut().shard = ShardId::random(&mut self.random);
             }
         }
+        self.outbid(peer, epoch);
         self.follow_failover(peer, epoch);
         winner
     }
 
-    fn hand_to(&mut self, slot: Slot, owner: NodeId) {
+    fn hand_to(&mut self, slot: Slot, owner: NodeId, epoch: Epoch) {
         self.assign(slot, Some(owner));
-        let goes_on = matches!(
-            self.transfer(slot),
-            Some(Transfer::Importing { from, .. }) if self.roster().share_a_shard(from, owner)
-        );
-        self.set_transfer(slot, goes_on.then_some(Transfer::Importing { from: owner, since: self.now }));
+        let transfer = match self.transfer(slot) {
+            // The claim has won for want of another, and may date from before the source had the slot.
+            Some(Transfer::Importing { from, .. })
+                if self.roster().get(from).is_some_and(|source| source.epoch > epoch) =>
+            {
+                return;
+            }
+            Some(Transfer::Importing { from, .. }) if self.roster().share_a_shard(from, owner) => {
+                Some(Transfer::Importing { from: owner, since: self.now })
+            }
+            _ => None,
+        };
+        self.set_transfer(slot, transfer);
     }
 
     /// Points the transfers with a shard at the primary that has taken it over.
@@ -92,32 +103,5 @@ impl Machine {
         for (slot, transfer) in followed.collect::<Vec<_>>() {
             self.set_transfer(slot, Some(transfer));
         }
-    }
-
-    /// Some tools end a migration on the source alone. The slot would then have no owner, so the
-    /// importer takes it.
-    fn finish_abandoned_imports(&mut self, arrival: Arrival) {
-        let source = arrival.message.sender;
-        for (slot, transfer) in self.transfers_with(source) {
-            let Transfer::Importing { since, .. } = transfer else { continue };
-            if !self.roster().get(source).is_some_and(|member| member.disowned.contains(slot)) {
-                continue;
-            }
-            // A message from before the source had the slot looks just the same, and acting on it
-            // would make the source drop keys that have not moved.
-            if arrival.is_newer_than(since) {
-                tracing::info!(%slot, %source, "taking an imported slot that its source has given up");
-                self.finish_import(slot);
-            } else {
-                self.ping(source);
-            }
-        }
-    }
-
-    pub(super) fn finish_import(&mut self, slot: Slot) {
-        self.set_transfer(slot, None);
-        self.assign(slot, Some(self.my_id()));
-        self.bump_epoch();
-        self.has_news = true;
     }
 }

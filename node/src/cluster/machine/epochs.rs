@@ -13,6 +13,9 @@ impl Machine {
 
     /// Takes a new epoch, without asking anyone, unless this node's is already greater than all
     /// others. Returns whether it did.
+    ///
+    /// Peers hear of it with the next heartbeat. `redis-cli --cluster fix` gives a slot to its new
+    /// owner before it detaches the old one, which would drop its keys if it heard in between.
     pub(crate) fn bump_epoch(&mut self) -> bool {
         let mine = self.my_epoch();
         let is_greatest = mine != Epoch::ZERO
@@ -28,6 +31,7 @@ impl Machine {
     pub(super) fn resolve_epoch_collision(&mut self, peer: NodeId, epoch: Epoch) {
         if epoch == self.my_epoch() && self.my_id() < peer {
             self.take_epoch(self.topology.current_epoch.next());
+            self.has_news = true;
         }
     }
 
@@ -37,7 +41,6 @@ impl Machine {
             self.topology.roster.myself_mut().epoch = epoch;
             self.observe_epoch(epoch);
             self.revise();
-            self.has_news = true;
         }
     }
 }

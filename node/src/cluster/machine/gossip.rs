@@ -27,6 +27,7 @@ impl Machine {
         }
         let is_due = |peer: &Member| {
             self.since(peer.pulse.pong_received) > self.config.node_timeout / 2
+                || peer.pulse.is_awaited
                 || peer.pulse.next_meet.is_some_and(|due| due <= self.now)
         };
         for peer in self.peers_where(|peer| peer.pulse.ping_sent.is_none() && is_due(peer)) {
@@ -50,9 +51,17 @@ impl Machine {
         }
     }
 
+    /// For a question that may have to be repeated many times.
+    pub(super) fn ping_soon(&mut self, peer: NodeId) {
+        if let Some(member) = self.topology.roster.peer_mut(peer) {
+            member.pulse.is_awaited = true;
+        }
+    }
+
     pub(super) fn ping_on(&mut self, link: LinkId, peer: NodeId, beat: Beat) {
         if let Some(member) = self.topology.roster.peer_mut(peer) {
             member.pulse.ping_sent.get_or_insert(self.now);
+            member.pulse.is_awaited = false;
         }
         self.send_heartbeat(link, beat, Some(peer));
     }

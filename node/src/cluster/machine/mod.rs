@@ -9,10 +9,13 @@ mod claims;
 mod epochs;
 mod failure;
 mod gossip;
+mod handover;
 mod health;
 mod inbox;
 mod links;
 mod membership;
+#[cfg(test)]
+mod tests;
 mod votes;
 
 use std::collections::BTreeMap;
@@ -22,6 +25,7 @@ use slotwise_common::address::Address;
 use slotwise_common::slot::Slot;
 
 pub(crate) use self::admin::{Refusal, Reset, SlotChange};
+use self::handover::Handover;
 use self::health::Health;
 pub(crate) use self::links::Direction;
 use self::links::Link;
@@ -75,6 +79,7 @@ pub(crate) struct Machine {
     revision: Revision,
     handshakes: Vec<Handshake>,
     bans: BTreeMap<NodeId, Ban>,
+    handovers: BTreeMap<Slot, Handover>,
     links: HashMap<LinkId, Link>,
     last_link: LinkId,
     health: Health,
@@ -99,6 +104,7 @@ impl Machine {
             revision: Revision::default(),
             handshakes: Vec::new(),
             bans: BTreeMap::new(),
+            handovers: BTreeMap::new(),
             links: HashMap::new(),
             last_link: LinkId(0),
             knows_own_ip: false,
@@ -195,6 +201,7 @@ impl Machine {
 
     fn assign(&mut self, slot: Slot, owner: Option<NodeId>) {
         if self.topology.roster.assign(slot, owner) {
+            self.handovers.remove(&slot);
             self.slot_news.changed.insert(slot);
             self.revise();
         }
@@ -210,6 +217,7 @@ impl Machine {
             None => self.topology.transfers.remove(&slot),
         };
         if previous != transfer {
+            self.handovers.remove(&slot);
             self.slot_news.changed.insert(slot);
             self.revise();
         }

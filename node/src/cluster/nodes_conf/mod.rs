@@ -2,6 +2,8 @@
 
 mod parse;
 mod render;
+#[cfg(test)]
+mod tests;
 
 use std::fs::{self, File};
 use std::io::{self, Write};

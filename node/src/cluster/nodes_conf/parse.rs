@@ -50,7 +50,7 @@ pub(in crate::cluster) fn parse(
         entries.iter().find(|entry| entry.is_myself).ok_or_else(|| at_end("no node is marked myself"))?;
     if !myself.member.is_primary() {
         return Err(at(myself.line)(
-            "this node is a replica, and Slotwise runs only as a primary".to_owned(),
+            "this node is a replica, and this version runs only as a primary".to_owned(),
         ));
     }
     // What a node says of itself follows from its settings.

@@ -1,0 +1,281 @@
+//! A seeded network of state machines, with TCP's order within a connection and none between two.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+
+use slotwise_common::slot::Slot;
+
+use super::slot;
+use crate::cluster::contact::Contact;
+use crate::cluster::id::{Millis, NodeId};
+use crate::cluster::machine::{Action, Config, Machine, Refusal, SlotChange, TICK};
+use crate::cluster::member::LinkId;
+use crate::cluster::message::{Liveness, Message};
+use crate::cluster::nodes_conf::{parse, render};
+use crate::cluster::slot_set::{Run, SlotSet};
+use crate::cluster::topology::Topology;
+
+pub(super) const NODE_TIMEOUT: Millis = 2000;
+pub(super) const START: Millis = 1_000_000;
+const PATIENCE: Millis = 60 * NODE_TIMEOUT;
+
+pub(super) fn config() -> Config {
+    let announced = Contact { ip: None, port: 7000, bus_port: 17000 };
+    Config { node_timeout: NODE_TIMEOUT, require_full_coverage: false, announced }
+}
+
+pub(super) struct Node {
+    pub(super) machine: Machine,
+    pub(super) ip: IpAddr,
+    /// Nodes reach only those on their side.
+    pub(super) side: u8,
+    /// The slots whose keys it has had to drop.
+    pub(super) lost: SlotSet,
+    /// Counts restarts, which end all connections.
+    life: u32,
+}
+
+/// One end of a connection.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct End {
+    node: usize,
+    life: u32,
+    link: LinkId,
+}
+
+struct Wire {
+    to: End,
+    last_delivery: Millis,
+    /// A partition has swallowed a message, so nothing after it can arrive.
+    is_stuck: bool,
+}
+
+enum Event {
+    Tick(usize),
+    Connect(End, IpAddr),
+    Deliver(End, Box<Message>),
+    Hangup(End),
+}
+
+pub(super) struct Network {
+    pub(super) nodes: Vec<Node>,
+    pub(super) random: fastrand::Rng,
+    pub(super) max_delay: Millis,
+    /// The chance that a message is lost, and its connection with it.
+    pub(super) loss: f64,
+    now: Millis,
+    events: BTreeMap<(Millis, u64), Event>,
+    scheduled: u64,
+    wires: BTreeMap<End, Wire>,
+}
+
+impl Network {
+    /// Nodes that know nothing of each other.
+    pub(super) fn new(seed: u64, size: usize) -> Self {
+        let (nodes, events, wires) = Default::default();
+        let random = fastrand::Rng::with_seed(seed);
+        let mut network =
+            Self { nodes, random, max_delay: 5, loss: 0.0, now: START, events, scheduled: 0, wires };
+        for index in 0..size {
+            let machine =
+                Machine::new(Topology::newborn(&mut network.random), config(), network.random.fork(), START);
+            let ip = Ipv4Addr::from_bits(0x0a00_0001 + index as u32).into();
+            network.nodes.push(Node { machine, ip, side: 0, lost: SlotSet::default(), life: 0 });
+            let first_tick = START + network.random.u64(..TICK);
+            network.schedule(first_tick, Event::Tick(index));
+        }
+        network
+    }
+
+    /// A settled cluster in which node `n` has slots `2n` and `2n + 1`.
+    pub(super) fn cluster(seed: u64, size: usize) -> Self {
+        let mut network = Self::new(seed, size);
+        for index in 0..size {
+            network.add_slots(index, Run { first: slot(2 * index), last: slot(2 * index + 1) }).unwrap();
+            if index > 0 {
+                let earlier = network.random.usize(..index);
+                network.meet(index, earlier);
+            }
+        }
+        network.settle(2 * size);
+        network
+    }
+
+    pub(super) fn id(&self, index: usize) -> NodeId {
+        self.nodes[index].machine.my_id()
+    }
+
+    pub(super) fn owner_seen_by(&self, index: usize, slot: Slot) -> Option<NodeId> {
+        self.nodes[index].machine.roster().owner(slot).map(|owner| owner.id)
+    }
+
+    pub(super) fn liveness_seen_by(&self, index: usize, other: usize) -> Option<Liveness> {
+        self.nodes[index].machine.roster().get(self.id(other)).map(|member| member.liveness)
+    }
+
+    /// Gives a node one input.
+    pub(super) fn on<R>(&mut self, index: usize, input: impl FnOnce(&mut Machine) -> R) -> R {
+        let node = &mut self.nodes[index];
+        let result = input(node.machine.at(self.now));
+        node.machine.take_slot_news().lost.iter().for_each(|slot| _ = node.lost.insert(slot));
+        let life = node.life;
+        let end = |link| End { node: index, life, link };
+        for action in node.machine.take_actions() {
+            match action {
+                Action::Dial(link, address) => {
+                    let arrival = self.now + self.delay();
+                    self.schedule(arrival, Event::Connect(end(link), address.host.parse().unwrap()));
+                }
+                Action::Send(link, _) if self.random.f64() < self.loss => {
+                    self.schedule(self.now, Event::Hangup(end(link)))
+                }
+                Action::Send(link, message) => {
+                    self.transmit(end(link), |to| Event::Deliver(to, Box::new(message)))
+                }
+                Action::Close(link) => self.hang_up(end(link)),
+            }
+        }
+        result
+    }
+
+    pub(super) fn meet(&mut self, index: usize, other: usize) {
+        let contact = Contact { ip: Some(self.nodes[other].ip.into()), ..config().announced };
+        self.on(index, |machine| machine.meet(contact)).unwrap();
+    }
+
+    pub(super) fn add_slots(&mut self, index: usize, run: Run) -> Result<(), Refusal> {
+        self.on(index, |machine| machine.add_slots([Ok(run)]))
+    }
+
+    /// CLUSTER SETSLOT on node `index`, naming node `other`.
+    pub(super) fn set_slot(
+        &mut self,
+        index: usize,
+        slot: Slot,
+        change: fn(&[u8]) -> SlotChange,
+        other: usize,
+    ) -> Result<(), Refusal> {
+        let other = self.id(other);
+        self.on(index, |machine| machine.set_slot(slot, change(other.as_ref()), false))
+    }
+
+    /// Kills a node and starts it from its nodes.conf.
+    pub(super) fn restart(&mut self, index: usize) {
+        let ends: Vec<_> = self.wires.keys().filter(|end| end.node == index).copied().collect();
+        ends.into_iter().for_each(|end| self.hang_up(end));
+        let node = &mut self.nodes[index];
+        let topology = parse(&render(node.machine.topology()), &mut self.random, self.now).unwrap();
+        node.machine = Machine::new(topology, config(), self.random.fork(), self.now);
+        node.life += 1;
+    }
+
+    pub(super) fn run_for(&mut self, span: Millis) {
+        let end = self.now + span;
+        while let Some(entry) = self.events.first_entry().filter(|entry| entry.key().0 <= end) {
+            self.now = entry.key().0;
+            let event = entry.remove();
+            self.handle(event);
+        }
+        self.now = end;
+    }
+
+    #[track_caller]
+    pub(super) fn run_until(&mut self, what: &str, is_done: impl Fn(&Self) -> bool) {
+        let deadline = self.now + PATIENCE;
+        while !is_done(self) {
+            let files = || self.nodes.iter().map(|node| render(node.machine.topology())).collect::<Vec<_>>();
+            assert!(self.now < deadline, "gave up waiting for {what}:\n{}", files().join("\n"));
+            self.run_for(TICK);
+        }
+    }
+
+    /// Runs until all nodes are up, have distinct epochs, and agree with each node about its epoch and
+    /// its slots, of which there are `slots` in all.
+    #[track_caller]
+    pub(super) fn settle(&mut self, slots: usize) {
+        self.run_until("agreement", |network| {
+            let machines = || network.nodes.iter().map(|node| &node.machine);
+            let selves = || machines().map(|machine| machine.roster().myself());
+            let agrees = |machine: &Machine| {
+                selves().all(|own| {
+                    let seen = machine.roster().get(own.id).filter(|seen| seen.liveness == Liveness::Alive);
+                    seen.is_some_and(|seen| seen.epoch == own.epoch && seen.slots == own.slots)
+                })
+            };
+            let epochs: std::collections::BTreeSet<_> = selves().map(|own| own.epoch).collect();
+            epochs.len() == network.nodes.len()
+                && selves().map(|own| own.slots.len()).sum::<usize>() == slots
+                && machines().all(|machine| machine.is_up() && agrees(machine))
+        });
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Tick(index) => {
+                self.on(index, Machine::tick);
+                self.schedule(self.now + TICK, Event::Tick(index));
+            }
+            Event::Connect(end, _) | Event::Deliver(end, _) | Event::Hangup(end) if !self.is_open(end) => {}
+            Event::Connect(end, ip) => self.connect(end, ip),
+            Event::Deliver(end, message) => self.on(end.node, |machine| machine.receive(end.link, &message)),
+            Event::Hangup(end) => {
+                self.hang_up(end);
+                self.on(end.node, |machine| machine.link_closed(end.link));
+            }
+        }
+    }
+
+    fn is_open(&self, end: End) -> bool {
+        let node = &self.nodes[end.node];
+        node.life == end.life && node.machine.links.contains_key(&end.link)
+    }
+
+    fn connect(&mut self, from: End, ip: IpAddr) {
+        let Node { side, ip: remote, .. } = self.nodes[from.node];
+        let Some(node) = self.nodes.iter().position(|node| node.ip == ip && node.side == side) else {
+            return;
+        };
+        let link = self.on(node, |machine| machine.accept_link(remote, ip)).unwrap();
+        let to = End { node, life: self.nodes[node].life, link };
+        for (from, to) in [(from, to), (to, from)] {
+            self.wires.insert(from, Wire { to, last_delivery: self.now, is_stuck: false });
+        }
+        self.on(from.node, |machine| machine.link_opened(from.link));
+    }
+
+    fn transmit(&mut self, from: End, event: impl FnOnce(End) -> Event) {
+        let arrival = self.now + self.delay();
+        let Some(wire) = self.wires.get_mut(&from) else { return };
+        wire.is_stuck |= self.nodes[from.node].side != self.nodes[wire.to.node].side;
+        wire.last_delivery = wire.last_delivery.max(arrival);
+        if let Wire { to, last_delivery, is_stuck: false } = *wire {
+            self.schedule(last_delivery, event(to));
+        }
+    }
+
+    fn hang_up(&mut self, end: End) {
+        self.transmit(end, Event::Hangup);
+        self.wires.remove(&end);
+    }
+
+    fn delay(&mut self) -> Millis {
+        self.random.u64(1..=self.max_delay)
+    }
+
+    fn schedule(&mut self, time: Millis, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((time, self.scheduled), event);
+    }
+}
+
+pub(super) fn importing(node: &[u8]) -> SlotChange<'_> {
+    SlotChange::Importing(node)
+}
+
+pub(super) fn migrating(node: &[u8]) -> SlotChange<'_> {
+    SlotChange::Migrating(node)
+}
+
+pub(super) fn node(node: &[u8]) -> SlotChange<'_> {
+    SlotChange::Node(node)
+}
