@@ -45,6 +45,20 @@ pub(super) enum Body {
         forced: bool,
     },
     Vote,
+    Publish(Publication),
+}
+
+/// What a client has published.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Publication {
+    pub(super) is_sharded: bool,
+    pub(super) channel: Vec<u8>,
+    pub(super) payload: Vec<u8>,
+}
+
+impl Publication {
+    /// Of channel and payload together: twice the largest string that peers take by default.
+    pub(super) const MAX_LEN: usize = 1 << 30;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,6 +10,7 @@ mod machine;
 mod member;
 mod message;
 mod nodes_conf;
+mod relay;
 mod roster;
 mod serving;
 mod slot_set;
@@ -36,6 +37,7 @@ pub(crate) use self::machine::{Direction, Machine, Refusal, Reset, SlotChange};
 pub(crate) use self::member::Member;
 pub(crate) use self::message::Liveness;
 use self::nodes_conf::NodesConf;
+use self::relay::Relay;
 pub(crate) use self::slot_set::Run;
 use self::topology::Topology;
 use self::view::View;
@@ -47,6 +49,8 @@ pub(crate) struct Cluster {
     is_up: AtomicBool,
     state: Mutex<State>,
     switchboard: Mutex<Switchboard>,
+    relay: Relay,
+    settings: &'static ArcSwap<NodeSettings>,
     keyspace: &'static Keyspace,
     clock: Clock,
     /// Tells the bus that there is something to do or to save.
@@ -85,12 +89,14 @@ impl Cluster {
             is_up: AtomicBool::new(false),
             state: Mutex::new(State { machine, is_in_flux: false }),
             switchboard: Mutex::default(),
+            relay: Relay::default(),
+            settings: live_settings,
             keyspace,
             clock,
             changed: Notify::new(),
             saved,
         });
-        Bus::start(Arc::clone(&cluster), live_settings, (listener, bus_port), file, report_saved);
+        Bus::start(Arc::clone(&cluster), listener, bus_port, file, report_saved);
         Ok(cluster)
     }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use slotwise_common::address::Address;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
@@ -12,10 +13,11 @@ use super::Bus;
 use super::wire::{self, PREFIX_LEN, Prefix};
 use crate::cluster::machine::Revision;
 use crate::cluster::member::LinkId;
+use crate::cluster::message::Body;
 
 /// A frame that may leave once the state that it speaks of is on disk.
 pub(super) struct Parcel {
-    pub(super) frame: Vec<u8>,
+    pub(super) frame: Arc<Vec<u8>>,
     pub(super) after: Revision,
 }
 
@@ -57,9 +59,11 @@ impl Bus {
             let mut frame = vec![0; PREFIX_LEN];
             input.read_exact(&mut frame).await?;
             let prefix = Prefix::read(&frame).map_err(invalid)?;
+            let is_wanted = prefix.is_understood()
+                && (!prefix.is_bulky() || self.drive(|machine| machine.is_member_link(link)));
             // Memory is taken as the bytes arrive, not by the length that was declared.
             let mut rest = (&mut input).take((prefix.len - PREFIX_LEN) as u64);
-            if prefix.is_understood() {
+            if is_wanted {
                 rest.read_to_end(&mut frame).await?;
             } else {
                 tokio::io::copy(&mut rest, &mut tokio::io::sink()).await?;
@@ -68,9 +72,15 @@ impl Bus {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
             self.cluster.switchboard.lock().traffic.received.count(prefix);
-            if prefix.is_understood() {
+            if is_wanted {
                 let message = wire::decode(&frame).map_err(invalid)?;
-                self.drive(|machine| machine.receive(link, &message));
+                let is_from_member = self.drive(|machine| {
+                    machine.receive(link, &message);
+                    machine.is_member_link(link)
+                });
+                if is_from_member && let Body::Publish(publication) = &message.body {
+                    self.cluster.relay.deliver(publication);
+                }
             } else {
                 self.drive(|machine| machine.link_heard(link));
             }

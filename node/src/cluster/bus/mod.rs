@@ -7,13 +7,13 @@ mod wire;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use slotwise_common::workers::accept;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
+use tokio::task::coop::consume_budget;
 use tokio::task::{spawn_blocking, spawn_local};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
@@ -22,16 +22,15 @@ pub(super) use self::switchboard::Switchboard;
 pub(crate) use self::traffic::Traffic;
 use super::machine::{Action, Machine, Revision, TICK};
 use super::member::LinkId;
+use super::message::{Body, Message};
 use super::nodes_conf::{self, NodesConf};
 use super::{Cluster, machine_config};
-use crate::settings::NodeSettings;
 
 const SAVE_RETRY: Duration = Duration::from_millis(500);
 
 /// Feeds the state machine, and does what it asks for.
 pub(super) struct Bus {
     cluster: Arc<Cluster>,
-    settings: &'static ArcSwap<NodeSettings>,
     bus_port: u16,
 }
 
@@ -39,15 +38,17 @@ impl Bus {
     /// It runs for the life of the process.
     pub(super) fn start(
         cluster: Arc<Cluster>,
-        settings: &'static ArcSwap<NodeSettings>,
-        (listener, bus_port): (TcpListener, u16),
+        listener: TcpListener,
+        bus_port: u16,
         file: NodesConf,
         saved: watch::Sender<Revision>,
     ) {
-        let bus: &'static Self = Box::leak(Box::new(Self { cluster, settings, bus_port }));
+        let bus: &'static Self = Box::leak(Box::new(Self { cluster, bus_port }));
         // The first client finds the slots marked.
         bus.drive(|_| ());
-        spawn_local(async move { tokio::join!(bus.tick(), bus.listen(listener), bus.save(file, saved)) });
+        spawn_local(async move {
+            tokio::join!(bus.tick(), bus.listen(listener), bus.relay(), bus.save(file, saved))
+        });
     }
 
     /// Gives the machine one input, and sees to the consequences.
@@ -58,6 +59,7 @@ impl Bus {
         let result = input(machine);
         let (actions, revision, is_up) = (machine.take_actions(), machine.revision(), machine.is_up());
         let has_slot_news = machine.has_slot_news();
+        cluster.relay.has_peers.store(!machine.roster().peers().is_empty(), Relaxed);
         drop(state);
         if has_slot_news {
             drop(cluster.lock_with_slots(&mut cluster.keyspace.locks()));
@@ -73,22 +75,25 @@ impl Bus {
     fn perform(&'static self, action: Action, revision: Revision) {
         match action {
             Action::Dial(link, address) => self.spawn_link(link, async move {
-                let socket = link::dial(self.settings.load().bind, &address).await?;
+                let socket = link::dial(self.cluster.settings.load().bind, &address).await?;
                 self.drive(|machine| machine.link_opened(link));
                 Ok(socket)
             }),
-            Action::Send(link, message) => {
-                let parcel = Parcel { frame: wire::encode(&message), after: revision };
-                let limit = self.settings.load().cluster_link_sendbuf_limit.0;
-                let outcome = self.cluster.switchboard.lock().enqueue(link, parcel, limit);
-                if outcome.is_err() {
-                    tracing::warn!(
-                        "closing a bus link that has too much unsent (cluster-link-sendbuf-limit)"
-                    );
-                    spawn_local(async move { self.drive(|machine| machine.link_closed(link)) });
-                }
-            }
+            Action::Send(link, message) => self.send(&[link], &message, revision),
+            Action::Broadcast(links, message) => self.send(&links, &message, revision),
             Action::Close(link) => self.cluster.switchboard.lock().remove(link),
+        }
+    }
+
+    fn send(&'static self, links: &[LinkId], message: &Message, after: Revision) {
+        let frame = Arc::new(wire::encode(message));
+        let limit = self.cluster.settings.load().cluster_link_sendbuf_limit.0;
+        for &link in links {
+            let parcel = Parcel { frame: Arc::clone(&frame), after };
+            if self.cluster.switchboard.lock().enqueue(link, parcel, limit).is_err() {
+                tracing::warn!("closing a bus link that has too much unsent (cluster-link-sendbuf-limit)");
+                spawn_local(async move { self.drive(|machine| machine.link_closed(link)) });
+            }
         }
     }
 
@@ -123,13 +128,23 @@ impl Bus {
         }
     }
 
+    async fn relay(&'static self) {
+        loop {
+            for publication in self.cluster.relay.outgoing().await {
+                self.drive(|machine| machine.broadcast(Body::Publish(publication)));
+                // A burst must hold up neither heartbeats nor the writing of its own frames.
+                consume_budget().await;
+            }
+        }
+    }
+
     async fn tick(&'static self) {
         let mut ticks = interval(Duration::from_millis(TICK));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
             self.drive(|machine| {
-                machine.configure(machine_config(&self.settings.load(), self.bus_port));
+                machine.configure(machine_config(&self.cluster.settings.load(), self.bus_port));
                 machine.tick();
             });
         }

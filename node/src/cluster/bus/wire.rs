@@ -2,7 +2,7 @@
 
 use crate::cluster::contact::{Contact, Label};
 use crate::cluster::id::{Epoch, ID_LEN, Millis, NodeId, ShardId};
-use crate::cluster::message::{Beat, Body, Extensions, Gossip, Liveness, Message, Role, Rumor};
+use crate::cluster::message::{Beat, Body, Extensions, Gossip, Liveness, Message, Publication, Role, Rumor};
 use crate::cluster::slot_set::SlotSet;
 
 const SIGNATURE: [u8; 4] = *b"RCmb";
@@ -10,7 +10,7 @@ const VERSION: u16 = 1;
 /// What every frame starts with, whichever header follows.
 pub(super) const PREFIX_LEN: usize = 16;
 const HEADER_LEN: usize = 2256;
-/// Holds a rumor and a ban for each member of the largest cluster. Frames that are skipped may be longer.
+/// Holds a rumor and a ban for each member of the largest cluster.
 const MAX_MESSAGE_LEN: usize = 4 << 20;
 const IP_LEN: usize = 46;
 const RESERVED_LEN: usize = 30;
@@ -38,9 +38,11 @@ mod kind {
     pub(super) const PONG: u16 = 1;
     pub(super) const MEET: u16 = 2;
     pub(super) const FAIL: u16 = 3;
+    pub(super) const PUBLISH: u16 = 4;
     pub(super) const VOTE_REQUEST: u16 = 5;
     pub(super) const VOTE: u16 = 6;
     pub(super) const UPDATE: u16 = 7;
+    pub(super) const PUBLISH_SHARD: u16 = 10;
 }
 
 mod node_flag {
@@ -102,15 +104,24 @@ impl Prefix {
         let (len, version, _port, kind) = (input.u32()? as usize, input.u16()?, input.u16()?, input.u16()?);
         match (Self { len, version, kind }) {
             _ if len < PREFIX_LEN => Err(Malformed::Length),
-            prefix if prefix.is_understood() && len > MAX_MESSAGE_LEN => Err(Malformed::TooLong),
+            prefix if prefix.is_understood() && len > prefix.max_len() => Err(Malformed::TooLong),
             prefix => Ok(prefix),
         }
     }
 
     /// Whether the frame is to be decoded. Any other is skipped, so that newer peers can add types.
     pub(super) fn is_understood(self) -> bool {
-        self.version == VERSION
-            && matches!(self.kind, kind::PING..=kind::FAIL | kind::VOTE_REQUEST..=kind::UPDATE)
+        self.version == VERSION && matches!(self.kind, kind::PING..=kind::UPDATE | kind::PUBLISH_SHARD)
+    }
+
+    fn max_len(self) -> usize {
+        let is_publication = matches!(self.kind, kind::PUBLISH | kind::PUBLISH_SHARD);
+        MAX_MESSAGE_LEN + flag_if(is_publication, Publication::MAX_LEN)
+    }
+
+    /// Whether it is longer than a stranger has reason to send.
+    pub(super) fn is_bulky(self) -> bool {
+        self.len > MAX_MESSAGE_LEN
     }
 
     /// The position of its type in `TYPE_NAMES`, or past the end.
@@ -146,6 +157,12 @@ pub(super) fn encode(message: &Message) -> Vec<u8> {
         }
         Body::VoteRequest { .. } => kind::VOTE_REQUEST,
         Body::Vote => kind::VOTE,
+        Body::Publish(Publication { is_sharded, channel, payload }) => {
+            put(&mut body, [channel, payload].map(|part| (part.len() as u32).to_be_bytes()).as_flattened());
+            put(&mut body, channel);
+            put(&mut body, payload);
+            if *is_sharded { kind::PUBLISH_SHARD } else { kind::PUBLISH }
+        }
     };
     let node_flags = node_flag::MYSELF
         | role_flag(message.role != Role::Primary)
@@ -274,6 +291,11 @@ pub(super) fn decode(frame: &[u8]) -> Result<Message, Malformed> {
             owner: input.node_id()?.ok_or(Malformed::Id)?,
             slots: SlotSet::from_bitmap(input.bytes()?),
         },
+        kind::PUBLISH | kind::PUBLISH_SHARD => {
+            let (channel_len, payload_len) = (input.u32()? as usize, input.u32()? as usize);
+            let (channel, payload) = (input.slice(channel_len)?.to_vec(), input.slice(payload_len)?.to_vec());
+            Body::Publish(Publication { is_sharded: kind == kind::PUBLISH_SHARD, channel, payload })
+        }
         _ => return Err(Malformed::Type),
     };
     if !input.0.is_empty() {
@@ -307,6 +329,10 @@ impl<'a> Input<'a> {
         let (bytes, rest) = self.0.split_first_chunk().ok_or(Malformed::Length)?;
         self.0 = rest;
         Ok(bytes)
+    }
+
+    fn slice(&mut self, len: usize) -> Result<&'a [u8], Malformed> {
+        self.0.split_off(..len).ok_or(Malformed::Length)
     }
 
     fn u16(&mut self) -> Result<u16, Malformed> {
@@ -371,7 +397,7 @@ impl<'a> Input<'a> {
     fn extension(&mut self, found: &mut Extensions) -> Result<(), Malformed> {
         let len = (self.u32()? as usize).checked_sub(EXTENSION_HEADER_LEN).ok_or(Malformed::Length)?;
         let [kind, _reserved] = self.u16s()?;
-        let mut content = Input(self.0.split_off(..len).ok_or(Malformed::Length)?);
+        let mut content = Input(self.slice(len)?);
         match kind {
             extension::HOSTNAME => found.profile.hostname = label(content.0),
             extension::CLIENT_IPV4 => found.profile.client_ipv4 = label(content.0),

@@ -40,9 +40,7 @@ impl Machine {
         });
         if reports.count() + own_report >= roster.majority() {
             self.mark_failed(id);
-            for (_, link) in self.open_outbound_links() {
-                self.send(link, Body::Fail(id));
-            }
+            self.broadcast(Body::Fail(id));
         }
     }
 

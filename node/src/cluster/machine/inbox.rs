@@ -97,6 +97,8 @@ impl Machine {
             Body::VoteRequest { forced } => self.consider_vote(arrival, *forced),
             // A primary stands in no election.
             Body::Vote => {}
+            // The bus hands it to the subscribers.
+            Body::Publish(_) => {}
         }
     }
 

@@ -95,6 +95,11 @@ impl Machine {
         })
     }
 
+    pub(in crate::cluster) fn is_member_link(&self, id: LinkId) -> bool {
+        let origin = self.links.get(&id).map(|link| link.origin);
+        matches!(origin, Some(Origin::Dialled(_) | Origin::Accepted { member: Some(_), .. }))
+    }
+
     pub(in crate::cluster) fn open_link_to(&self, peer: NodeId) -> Option<LinkId> {
         let outbound = self.roster().get(peer)?.pulse.outbound;
         outbound.filter(|id| self.links.get(id).is_some_and(|link| link.is_open))
@@ -185,8 +190,18 @@ impl Machine {
     }
 
     pub(super) fn send(&mut self, link: LinkId, body: Body) {
+        self.actions.push(Action::Send(link, self.message(body)));
+    }
+
+    /// A link that is still being dialled gets it too, once it is open.
+    pub(in crate::cluster) fn broadcast(&mut self, body: Body) {
+        let links = self.roster().peers().iter().filter_map(|peer| peer.pulse.outbound).collect();
+        self.actions.push(Action::Broadcast(links, self.message(body)));
+    }
+
+    fn message(&self, body: Body) -> Message {
         let myself = self.roster().myself();
-        let message = Message {
+        Message {
             sender: myself.id,
             role: myself.role,
             contact: self.config.announced.clone(),
@@ -198,7 +213,6 @@ impl Machine {
             never_fails_over: myself.never_fails_over,
             reads_extensions: true,
             body,
-        };
-        self.actions.push(Action::Send(link, message));
+        }
     }
 }

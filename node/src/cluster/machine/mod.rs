@@ -55,6 +55,7 @@ pub(super) enum Action {
     /// To be answered with `link_opened` or `link_closed`.
     Dial(LinkId, Address),
     Send(LinkId, Message),
+    Broadcast(Vec<LinkId>, Message),
     Close(LinkId),
 }
 

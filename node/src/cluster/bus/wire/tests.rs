@@ -59,6 +59,10 @@ fn any_message(random: &mut Rng) -> Message {
             1 => Body::Update { owner: id, epoch, slots: any_slots(random) },
             2 => Body::VoteRequest { forced: random.bool() },
             3 => Body::Vote,
+            4 => {
+                let [channel, payload] = [(); 2].map(|()| vec![random.u8(..); random.usize(..12)]);
+                Body::Publish(Publication { is_sharded: random.bool(), channel, payload })
+            }
             _ => Body::Heartbeat(
                 random.choice([Beat::Ping, Beat::Pong, Beat::Meet]).unwrap(),
                 any_gossip(random),
@@ -119,6 +123,8 @@ fn the_prefix_says_what_to_read_skip_or_refuse() {
     };
     assert_eq!(read(2256, 1, kind::PING), Ok(true));
     assert_eq!(read(u32::MAX, 1, kind::PING), Err(Malformed::TooLong));
+    assert_eq!(read(1 << 29, 1, kind::PUBLISH), Ok(true));
+    assert_eq!(read(u32::MAX, 1, kind::PUBLISH), Err(Malformed::TooLong));
     assert_eq!(read(15, 1, kind::PING), Err(Malformed::Length));
     for (version, kind) in [(2, kind::PING), (1, 99), (1, LIGHT | 9)] {
         assert_eq!(read(u32::MAX, version, kind), Ok(false));

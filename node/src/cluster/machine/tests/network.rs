@@ -126,11 +126,9 @@ impl Network {
                     let arrival = self.now + self.delay();
                     self.schedule(arrival, Event::Connect(end(link), address.host.parse().unwrap()));
                 }
-                Action::Send(link, _) if self.random.f64() < self.loss => {
-                    self.schedule(self.now, Event::Hangup(end(link)))
-                }
-                Action::Send(link, message) => {
-                    self.transmit(end(link), |to| Event::Deliver(to, Box::new(message)))
+                Action::Send(link, message) => self.send(end(link), message),
+                Action::Broadcast(links, message) => {
+                    links.into_iter().for_each(|link| self.send(end(link), message.clone()))
                 }
                 Action::Close(link) => self.hang_up(end(link)),
             }
@@ -241,6 +239,14 @@ impl Network {
             self.wires.insert(from, Wire { to, last_delivery: self.now, is_stuck: false });
         }
         self.on(from.node, |machine| machine.link_opened(from.link));
+    }
+
+    fn send(&mut self, from: End, message: Message) {
+        if self.random.f64() < self.loss {
+            self.schedule(self.now, Event::Hangup(from));
+        } else {
+            self.transmit(from, |to| Event::Deliver(to, Box::new(message)));
+        }
     }
 
     fn transmit(&mut self, from: End, event: impl FnOnce(End) -> Event) {
