@@ -40,18 +40,22 @@ fn decode<'a>(reader: &mut Reader<'a>) -> Result<Element<'a>, RdbError> {
         0xF4 => packed::signed(reader, 8)?,
         _ => return Err(RdbError::Damaged("an unknown listpack encoding")),
     };
-    for expected in back_length(before - reader.len()) {
-        if reader.byte()? != expected {
-            return Err(RdbError::Damaged("a listpack element misstates its length"));
-        }
+    let len = before - reader.len();
+    // Valkey 9 leaves out the leading zero that `back_width` makes room for at three lengths.
+    let width = if reader.clone().byte()? == 0 { back_width(len) } else { len.ilog2() as usize / 7 + 1 };
+    if !reader.bytes(width)?.iter().copied().eq(back_length(len, width)) {
+        return Err(RdbError::Damaged("a listpack element misstates its length"));
     }
     Ok(element)
 }
 
+/// Redis widens the length after an element one short of where it would have to, except the first time.
+fn back_width(len: usize) -> usize {
+    1 + [128, (1 << 14) - 1, (1 << 21) - 1, (1 << 28) - 1].partition_point(|&from| from <= len)
+}
+
 /// The bytes after an element of `len` bytes, by which a listpack is walked backwards.
-fn back_length(len: usize) -> impl Iterator<Item = u8> {
-    // From two bytes on, the format changes width one short of the power of two.
-    let width = 1 + [128, (1 << 14) - 1, (1 << 21) - 1, (1 << 28) - 1].partition_point(|&from| from <= len);
+fn back_length(len: usize, width: usize) -> impl Iterator<Item = u8> {
     (0..width)
         .map(move |index| ((len >> (7 * (width - 1 - index))) as u8 & 0x7F) | (u8::from(index > 0) << 7))
 }
@@ -101,7 +105,8 @@ impl Writer {
     }
 
     fn end_element(&mut self, start: usize) {
-        self.out.extend(back_length(self.out.len() - start));
+        let len = self.out.len() - start;
+        self.out.extend(back_length(len, back_width(len)));
         self.len += 1;
     }
 
@@ -133,6 +138,18 @@ mod tests {
         assert_eq!(of(&texts), listpack);
         let integers: Vec<_> = read(listpack).unwrap().map(Element::integer).collect();
         assert_eq!(integers, [None, Some(5), Some(-3), Some(70000)]);
+    }
+
+    #[test]
+    fn both_spellings_of_a_length_of_16383_are_read() {
+        let text = vec![b'x'; 16378];
+        let by_redis = of(&[&text]);
+        assert!(by_redis.ends_with(b"x\x00\xff\xff\xff"));
+        let mut by_valkey = [&by_redis[..by_redis.len() - 4], b"\x7f\xff\xff"].concat();
+        by_valkey[0] -= 1;
+        for listpack in [by_redis, by_valkey] {
+            assert_eq!(read(&listpack).unwrap().collect::<Vec<_>>(), [Element::Bytes(&text)]);
+        }
     }
 
     #[test]
