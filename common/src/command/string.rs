@@ -37,6 +37,9 @@ pub(super) fn entries() -> Vec<Command> {
         Command::new("incrbyfloat", 3, WRITE | DENYOOM | FAST)
             .keys(Keys::at(1), RW | ACCESS | UPDATE)
             .doc("2.6.0", "Adds a decimal number to a counter."),
+        Command::new("lcs", -3, READONLY)
+            .keys(Keys::Range { first: 1, last: 1, step: 1 }, RO | ACCESS)
+            .doc("7.0.0", "Finds the longest common subsequence of two strings."),
         Command::new("mget", -2, READONLY | FAST)
             .keys(Keys::from(1), RO | ACCESS)
             .tips("request_policy:multi_shard")

@@ -24,6 +24,7 @@ pub(super) const FAMILY: Family = Family {
         ("( INCR | DECR ) @number", Exact),
         ("( INCRBY | DECRBY ) @number $int", Exact),
         ("INCRBYFLOAT @number $float", Exact),
+        ("LCS @string @string [ { LEN | IDX | IDX | MINMATCHLEN $small | WITHMATCHLEN } ]", Exact),
     ],
     words: LIFETIMES,
     contents: Some(("string", "GET $", Exact)),

@@ -1,5 +1,0 @@
-//! The bitmap commands.
-
-use super::prelude::*;
-
-pub(super) const HANDLERS: Handlers = &[];

@@ -1,5 +1,0 @@
-//! The hyperloglog commands.
-
-use super::prelude::*;
-
-pub(super) const HANDLERS: Handlers = &[];
