@@ -1,0 +1,52 @@
+//! The stream type: a log of entries, and the groups that consume it.
+
+mod group;
+mod id;
+mod log;
+mod part;
+mod progress;
+
+use std::collections::BTreeMap;
+
+pub(crate) use group::{Consumer, Delivery, Group, Name};
+pub(crate) use id::StreamId;
+pub(crate) use log::{Log, PartLimits, Threshold, Trim};
+pub(crate) use part::{Part, Record};
+pub(crate) use progress::Landmarks;
+
+use crate::store::Collection;
+
+/// Unlike other collections, a stream outlives its last entry.
+#[derive(Clone, Default)]
+pub(crate) struct Stream {
+    pub(crate) log: Box<Log>,
+    pub(crate) groups: BTreeMap<Box<[u8]>, Group>,
+}
+
+impl Collection for Stream {
+    /// Groups count with all they hold, since they can outweigh the entries.
+    fn len(&self) -> usize {
+        let weight = |group: &Group| 1 + group.pending().len() + group.consumers().len();
+        self.log.len() + self.groups.values().map(weight).sum::<usize>()
+    }
+
+    fn encoding(&self) -> &'static str {
+        "stream"
+    }
+
+    fn memory_usage(&self, samples: usize) -> usize {
+        let parts = self.log.parts().map(Part::memory_usage);
+        let groups = self.groups.iter().map(|(name, group)| name.len() + group.memory_usage(samples));
+        size_of::<Log>() + extrapolate(parts, samples) + extrapolate(groups, samples)
+    }
+
+    fn is_vacant(&self) -> bool {
+        false
+    }
+}
+
+/// The sum of `sizes`, judged by the first `samples` of them.
+fn extrapolate(sizes: impl ExactSizeIterator<Item = usize>, samples: usize) -> usize {
+    let (len, taken) = (sizes.len(), sizes.len().min(samples).max(1));
+    (sizes.take(taken).sum::<usize>() as u128 * len as u128 / taken as u128) as usize
+}
