@@ -11,6 +11,7 @@ use mimalloc::MiMalloc;
 const REPORT_BYTES: usize = 16 * 1024;
 
 static REPORTED: AtomicIsize = AtomicIsize::new(0);
+static PEAK: AtomicIsize = AtomicIsize::new(0);
 
 thread_local! {
     static UNREPORTED: Cell<isize> = const { Cell::new(0) };
@@ -24,6 +25,11 @@ pub fn used_bytes() -> usize {
     (REPORTED.load(Relaxed) + UNREPORTED.get()).max(0).cast_unsigned()
 }
 
+/// The most bytes that have been in use at once, to within 16 KB for each thread.
+pub fn peak_bytes() -> usize {
+    PEAK.load(Relaxed).cast_unsigned()
+}
+
 /// Sizes are rounded up to the allocator's granularity, so that small keys are not counted short.
 #[inline]
 fn charge(size: usize) -> isize {
@@ -34,9 +40,17 @@ fn charge(size: usize) -> isize {
 fn count(change: isize) {
     let mut balance = UNREPORTED.get() + change;
     if balance.unsigned_abs() >= REPORT_BYTES {
-        REPORTED.fetch_add(std::mem::take(&mut balance), Relaxed);
+        report(std::mem::take(&mut balance));
     }
     UNREPORTED.set(balance);
+}
+
+#[cold]
+fn report(balance: isize) {
+    let total = REPORTED.fetch_add(balance, Relaxed) + balance;
+    if total > PEAK.load(Relaxed) {
+        PEAK.fetch_max(total, Relaxed);
+    }
 }
 
 // SAFETY: every call goes to `MiMalloc` unchanged, and counting neither allocates nor unwinds.

@@ -1,15 +1,18 @@
 //! A storage node that speaks Redis Cluster.
 
+mod clients;
 mod cluster;
 mod commands;
 mod migration;
 mod node;
 mod persistence;
+mod pubsub;
 mod request;
 mod server;
 mod settings;
 mod stats;
 mod store;
+mod trace;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

@@ -1,17 +1,19 @@
 //! What all of a node's threads share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::clients::{Clients, Pause};
 use crate::cluster::Cluster;
+use crate::pubsub::Broker;
 use crate::settings::NodeSettings;
 use crate::stats::Stats;
 use crate::store::Keyspace;
+use crate::trace::{Monitors, SlowLog};
 
 /// There is one for the life of the process, so it is passed around as `&'static`.
 pub(crate) struct Node {
@@ -24,10 +26,28 @@ pub(crate) struct Node {
     pub(crate) started: Instant,
     /// Tells this run of the process from others.
     pub(crate) run_id: String,
-    pub(crate) last_client_id: AtomicU64,
-    pub(crate) connected_clients: AtomicUsize,
+    /// The memory in use before the first client came.
+    pub(crate) startup_bytes: usize,
+    pub(crate) clients: Apart<Clients>,
+    pub(crate) broker: Apart<Broker>,
+    pub(crate) slowlog: Apart<SlowLog>,
+    pub(crate) monitors: Monitors,
+    pub(crate) pause: Pause,
     /// SHUTDOWN's way to the main thread.
     pub(crate) stop: Notify,
+}
+
+/// Keeps what threads often write out of the cache lines that every request reads.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct Apart<T>(T);
+
+impl<T> std::ops::Deref for Apart<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
 }
 
 impl Node {
@@ -36,17 +56,29 @@ impl Node {
         keyspace: &'static Keyspace,
         cluster: Arc<Cluster>,
     ) -> &'static Self {
-        Box::leak(Box::new(Self {
+        let workers = settings.load().threads.0;
+        let node: &Self = Box::leak(Box::new(Self {
             settings,
             settings_turn: Mutex::new(()),
             keyspace,
             cluster,
-            stats: Stats::new(settings.load().threads.0),
+            stats: Stats::new(workers),
             started: Instant::now(),
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
-            last_client_id: AtomicU64::new(0),
-            connected_clients: AtomicUsize::new(0),
+            startup_bytes: slotwise_common::allocator::used_bytes(),
+            clients: Apart(Clients::new(workers)),
+            broker: Apart::default(),
+            slowlog: Apart::default(),
+            monitors: Monitors::default(),
+            pause: Pause::default(),
             stop: Notify::new(),
-        }))
+        }));
+        keyspace.on_slot_left(|slot| {
+            node.broker.close_slot(slot, &node.settings.load().client_output_buffer_limit)
+        });
+        node.cluster.on_published(Box::new(|sharded, channel, message| {
+            node.broker.publish(sharded, channel, message, &node.settings.load().client_output_buffer_limit);
+        }));
+        node
     }
 }

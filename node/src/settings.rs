@@ -7,7 +7,12 @@ use std::path::PathBuf;
 use slotwise_common::process::LogLevel;
 use slotwise_common::settings::{Bytes, Ranged, SettingValue, Threads};
 
+use crate::clients::OutputLimits;
+use crate::pubsub::Notifications;
+use crate::store::{Db, EvictionPolicy, Tracking};
+
 type Count = Ranged<0, { i64::MAX }>;
+type SmallCount = Ranged<0, { i32::MAX as i64 }>;
 
 slotwise_common::settings! {
     pub(crate) struct NodeSettings {
@@ -31,7 +36,28 @@ slotwise_common::settings! {
         /// A client is closed when its requests that have not run yet take more than this.
         client_query_buffer_limit: Bytes<{ 1 << 20 }> = "client-query-buffer-limit", "1gb", live;
         /// For each class of client, the unread replies at which it is closed: CLASS HARD SOFT SECONDS.
-        client_output_buffer_limit: OutputLimits = "client-output-buffer-limit", "normal 1gb 0 0", live;
+        client_output_buffer_limit: OutputLimits
+            = "client-output-buffer-limit", "normal 1gb 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", live;
+        /// Seconds after which an idle client is closed; 0 is never.
+        timeout: SmallCount = "timeout", "0", live;
+
+        /// The memory at which keys are evicted, or writes refused; 0 is no limit.
+        maxmemory: Bytes = "maxmemory", "0", live;
+        /// What to evict: noeviction, allkeys- or volatile- with lru, lfu or random, or volatile-ttl.
+        maxmemory_policy: EvictionPolicy = "maxmemory-policy", "noeviction", live;
+        /// How many keys are looked at for each one that is evicted.
+        maxmemory_samples: Ranged<1, 64> = "maxmemory-samples", "5", live;
+        /// The higher, the more uses it takes to raise a key's LFU counter.
+        lfu_log_factor: SmallCount = "lfu-log-factor", "10", live;
+        /// The minutes without use that lower a key's LFU counter by one; 0 is never.
+        lfu_decay_time: SmallCount = "lfu-decay-time", "1", live;
+
+        /// The keyspace events to publish, as letters out of KEAg$lshzxetdnm.
+        notify_keyspace_events: Notifications = "notify-keyspace-events", "", live;
+        /// Microseconds from which a command goes into the slow log; -1 is never.
+        slowlog_log_slower_than: Ranged<-1, { i64::MAX }> = "slowlog-log-slower-than", "10000", live;
+        /// How many commands the slow log keeps.
+        slowlog_max_len: Count = "slowlog-max-len", "128", live;
 
         /// A hash with more fields is no longer packed.
         hash_max_listpack_entries: Count = "hash-max-listpack-entries" | "hash-max-ziplist-entries", "512", live;
@@ -96,6 +122,22 @@ slotwise_common::settings! {
     }
 }
 
+impl NodeSettings {
+    /// Tells a view of the keyspace what to keep track of.
+    #[inline]
+    pub(crate) fn configure(&self, db: &mut Db) {
+        db.recorded_events = self.notify_keyspace_events.published();
+        db.tracking = if self.maxmemory_policy.is_by_frequency() {
+            Tracking::Frequency {
+                log_factor: self.lfu_log_factor.0 as u32,
+                decay_minutes: self.lfu_decay_time.0 as u32,
+            }
+        } else {
+            Tracking::Recency
+        };
+    }
+}
+
 /// Declares the type of a Valkey setting of which only one value is implemented.
 macro_rules! only {
     ($($name:ident: $kind:ty = $value:literal, $reason:literal;)+) => {$(
@@ -123,23 +165,4 @@ only! {
     NeverReplica: bool = "no", "a node cannot be a replica";
     NoSnapshots: Vec<Count> = "", "a node takes no snapshots";
     NoLog: bool = "no", "a node keeps no append-only file";
-}
-
-/// How much unread output a client may have.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct OutputLimits {
-    pub(crate) normal: usize,
-}
-
-impl SettingValue for OutputLimits {
-    fn parse(text: &str) -> Result<Self, String> {
-        match text.split_whitespace().collect::<Vec<_>>()[..] {
-            ["normal", hard, "0", "0"] => Ok(Self { normal: Bytes::<1>::parse(hard)?.0 }),
-            _ => Err("only 'normal HARD 0 0' is supported".to_owned()),
-        }
-    }
-
-    fn show(&self) -> String {
-        format!("normal {} 0 0", self.normal)
-    }
 }

@@ -1,7 +1,7 @@
 //! What each worker counts, for INFO and for `/metrics`.
 
-use std::collections::BTreeMap;
-use std::time::Duration;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use slotwise_common::command::{Command, table};
@@ -12,6 +12,8 @@ use crate::store::Activity;
 /// Scripts can invent error codes, so only this many are told apart.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_ERROR_CODE_BYTES: usize = 32;
+/// Rates are taken over this many of the latest samples.
+const RATE_SAMPLES: usize = 16;
 
 /// Written by one worker alone.
 #[derive(Default)]
@@ -21,11 +23,14 @@ pub(crate) struct WorkerStats {
     pub(crate) latency: Histogram,
     pub(crate) connections_accepted: Counter,
     pub(crate) connections_rejected: Counter,
+    pub(crate) closed_at_input_limit: Counter,
+    pub(crate) closed_at_output_limit: Counter,
     pub(crate) bytes_received: Counter,
     pub(crate) bytes_sent: Counter,
     pub(crate) hits: Counter,
     pub(crate) misses: Counter,
     pub(crate) expired_keys: Counter,
+    pub(crate) evicted_keys: Counter,
     pub(crate) changes: Counter,
     pub(crate) keys_migrated_out: Counter,
     pub(crate) keys_migrated_in: Counter,
@@ -62,6 +67,7 @@ impl WorkerStats {
         self.hits.add(activity.hits);
         self.misses.add(activity.misses);
         self.expired_keys.add(activity.expired);
+        self.evicted_keys.add(activity.evicted);
         self.changes.add(activity.changes);
     }
 
@@ -93,6 +99,9 @@ impl WorkerStats {
             &self.hits,
             &self.misses,
             &self.expired_keys,
+            &self.evicted_keys,
+            &self.closed_at_input_limit,
+            &self.closed_at_output_limit,
             &self.error_replies,
         ];
         per_command.chain(totals).for_each(Counter::reset);
@@ -101,35 +110,67 @@ impl WorkerStats {
 }
 
 /// All workers' statistics.
-pub(crate) struct Stats(Box<[WorkerStats]>);
+pub(crate) struct Stats {
+    workers: Box<[WorkerStats]>,
+    /// Commands run, bytes received and bytes sent by each of the latest moments.
+    samples: Mutex<VecDeque<(Instant, [u64; 3])>>,
+}
 
 impl Stats {
     pub(crate) fn new(workers: usize) -> Self {
         let commands = || table().all().iter().map(|_| CommandStats::default()).collect();
-        Self((0..workers).map(|_| WorkerStats { commands: commands(), ..WorkerStats::default() }).collect())
+        let workers = (0..workers).map(|_| WorkerStats { commands: commands(), ..WorkerStats::default() });
+        Self { workers: workers.collect(), samples: Mutex::default() }
     }
 
     pub(crate) fn workers(&self) -> &[WorkerStats] {
-        &self.0
+        &self.workers
     }
 
     pub(crate) fn total(&self, counter: impl Fn(&WorkerStats) -> &Counter) -> u64 {
-        Counter::total(self.0.iter().map(counter))
+        Counter::total(self.workers.iter().map(counter))
     }
 
     pub(crate) fn calls(&self, command: &Command) -> u64 {
         self.total(|stats| &stats.command(command).calls)
     }
 
+    pub(crate) fn all_calls(&self) -> u64 {
+        table().all().iter().map(|command| self.calls(command)).sum()
+    }
+
+    pub(crate) fn sample_rates(&self) {
+        let totals = [
+            self.all_calls(),
+            self.total(|stats| &stats.bytes_received),
+            self.total(|stats| &stats.bytes_sent),
+        ];
+        let mut samples = self.samples.lock();
+        samples.push_front((Instant::now(), totals));
+        samples.truncate(RATE_SAMPLES);
+    }
+
+    /// Commands run, bytes received and bytes sent per second, lately.
+    pub(crate) fn rates(&self) -> [f64; 3] {
+        let samples = self.samples.lock();
+        match (samples.back(), samples.front()) {
+            (Some((from, earlier)), Some((to, later))) if from < to => std::array::from_fn(|index| {
+                later[index].saturating_sub(earlier[index]) as f64 / (*to - *from).as_secs_f64()
+            }),
+            _ => [0.0; 3],
+        }
+    }
+
     pub(crate) fn errors_by_code(&self) -> BTreeMap<String, u64> {
         let mut totals = BTreeMap::new();
-        for (code, count) in self.0.iter().flat_map(|stats| stats.errors_by_code.lock().clone()) {
+        for (code, count) in self.workers.iter().flat_map(|stats| stats.errors_by_code.lock().clone()) {
             *totals.entry(code).or_default() += count;
         }
         totals
     }
 
     pub(crate) fn reset(&self) {
-        self.0.iter().for_each(WorkerStats::reset);
+        self.workers.iter().for_each(WorkerStats::reset);
+        self.samples.lock().clear();
     }
 }

@@ -1,5 +1,6 @@
 //! The commands about the server as a whole.
 
+use super::Flags;
 use super::prelude::*;
 
 pub(super) fn entries() -> Vec<Command> {
@@ -58,8 +59,35 @@ pub(super) fn entries() -> Vec<Command> {
             .acl(Acl::DANGEROUS)
             .tips("nondeterministic_output request_policy:all_shards response_policy:special")
             .doc("1.0.0", "Reports on the server, by section."),
+        Command::container("memory").doc("4.0.0", "Inspects the use of memory."),
+        Command::new("memory|doctor", 2, Flags::empty())
+            .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+            .doc("4.0.0", "Says what looks wrong about the use of memory."),
+        Command::new("memory|stats", 2, Flags::empty())
+            .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+            .doc("4.0.0", "Gives figures on the use of memory."),
+        Command::new("memory|usage", -3, READONLY)
+            .keys(Keys::at(2), RO)
+            .doc("4.0.0", "Estimates the bytes that a key takes, from SAMPLES of its parts."),
+        Command::new("memory|help", 2, LOADING | STALE).doc("4.0.0", "Lists these subcommands."),
+        Command::new("monitor", 1, ADMIN | NOSCRIPT | LOADING | STALE)
+            .doc("1.0.0", "Streams every command that the server runs."),
+        Command::new("role", 1, NOSCRIPT | LOADING | STALE | FAST)
+            .acl(Acl::ADMIN | Acl::DANGEROUS)
+            .doc("2.8.12", "Says that the server is a primary, and lists its replicas."),
         Command::new("shutdown", -1, ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY)
             .doc("1.0.0", "Stops the server."),
+        Command::container("slowlog").doc("2.2.12", "Inspects the log of slow commands."),
+        Command::new("slowlog|get", -2, ADMIN | LOADING | STALE)
+            .tips("request_policy:all_nodes nondeterministic_output")
+            .doc("2.2.12", "Gives the latest slow commands."),
+        Command::new("slowlog|len", 2, ADMIN | LOADING | STALE)
+            .tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
+            .doc("2.2.12", "Counts the logged commands."),
+        Command::new("slowlog|reset", 2, ADMIN | LOADING | STALE)
+            .tips("request_policy:all_nodes response_policy:all_succeeded")
+            .doc("2.2.12", "Empties the log."),
+        Command::new("slowlog|help", 2, LOADING | STALE).doc("6.2.0", "Lists these subcommands."),
         Command::new("swapdb", 3, WRITE | FAST)
             .acl(Acl::KEYSPACE | Acl::DANGEROUS)
             .doc("4.0.0", "Is refused, as in any cluster."),

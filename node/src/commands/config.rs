@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use slotwise_common::settings::{Settings, matching_settings};
+use slotwise_common::settings::{SettingValue, Settings, matching_settings};
 use slotwise_common::text::excerpt;
 
 use super::prelude::*;
@@ -41,8 +41,15 @@ fn set(call: &mut Call) -> Outcome {
             return Err(failure(name, "duplicate parameter"));
         }
         changed.push(spec.name);
-        settings.set(spec.name, &String::from_utf8_lossy(value)).map_err(|reason| failure(name, &reason))?;
+        let mut value = String::from_utf8_lossy(value);
+        if spec.name == "client-output-buffer-limit" {
+            // The classes that are not named keep their limits.
+            value = format!("{} {value}", settings.client_output_buffer_limit.show()).into();
+        }
+        settings.set(spec.name, &value).map_err(|reason| failure(name, &reason))?;
     }
+    settings.configure(call.db);
+    call.node.slowlog.truncate(settings.slowlog_max_len.0 as usize);
     call.node.settings.store(Arc::new(settings));
     call.reply.ok()
 }

@@ -3,14 +3,15 @@
 use slotwise_common::client_identity::{authenticate, write_hello};
 
 use super::prelude::*;
-use crate::request::Session;
+use crate::request::Replies;
 
 pub(super) const HANDLERS: Handlers = &[
     ("asking", asking),
     ("auth", auth),
     ("client|getname", client_getname),
-    ("client|id", |call| call.reply.integer(call.session.id.cast_signed())),
-    ("client|info", |call| call.reply.verbatim(describe(call.session))),
+    ("client|id", |call| call.reply.integer(call.session.client.id.cast_signed())),
+    ("client|no-touch", client_no_touch),
+    ("client|reply", client_reply),
     ("client|setinfo", client_setinfo),
     ("client|setname", client_setname),
     ("echo", |call| call.reply.bulk(call.args[0])),
@@ -34,46 +35,55 @@ fn auth(call: &mut Call) -> Outcome {
 }
 
 fn client_getname(call: &mut Call) -> Outcome {
-    call.reply.bulk_or_null(Some(&call.session.identity.name).filter(|name| !name.is_empty()))
+    call.reply.bulk_or_null(Some(&call.session.client.identity.lock().name).filter(|name| !name.is_empty()))
 }
 
 fn client_setname(call: &mut Call) -> Outcome {
     let [name] = call.args()?;
-    call.session.identity.set_name(name)?;
+    call.session.client.identity.lock().set_name(name)?;
     call.reply.ok()
 }
 
 fn client_setinfo(call: &mut Call) -> Outcome {
     let [attribute, value] = call.args()?;
-    call.session.identity.set_info(attribute, value)?;
+    call.session.client.identity.lock().set_info(attribute, value)?;
     call.reply.ok()
 }
 
-fn describe(session: &Session) -> String {
-    let [address, local] =
-        session.addresses.map(|both| both.map(|address| address.to_string())).unwrap_or_default();
-    format!(
-        "id={} addr={address} laddr={local} name={} age={} idle=0 flags={} db={} resp={} lib-name={} lib-ver={}\n",
-        session.id,
-        session.identity.name,
-        session.opened.elapsed().as_secs(),
-        if session.readonly { 'r' } else { 'N' },
-        session.db,
-        session.protocol.number(),
-        session.identity.library_name,
-        session.identity.library_version,
-    )
+/// Whether an argument that has to be one of two words is the first.
+pub(super) fn either(arg: &[u8], first: &str, second: &str) -> Result<bool, Error> {
+    if arg.is(first) || arg.is(second) { Ok(arg.is(first)) } else { Err(Error::SYNTAX) }
+}
+
+fn client_no_touch(call: &mut Call) -> Outcome {
+    call.session.no_touch = either(call.args[0], "on", "off")?;
+    call.db.marks_use = !call.session.no_touch;
+    call.reply.ok()
+}
+
+fn client_reply(call: &mut Call) -> Outcome {
+    call.session.replies = match call.args[0] {
+        mode if mode.is("skip") && call.session.replies == Replies::Off => Replies::Off,
+        mode if mode.is("skip") => Replies::SkipThisAndNext,
+        mode if either(mode, "on", "off")? => Replies::On,
+        _ => Replies::Off,
+    };
+    call.reply.ok()
 }
 
 fn hello(call: &mut Call) -> Outcome {
-    if let Some(protocol) = call.session.identity.hello(call.args)? {
+    let protocol = call.session.client.identity.lock().hello(call.args)?;
+    if let Some(protocol) = protocol {
         (call.session.protocol, call.reply.protocol) = (protocol, protocol);
     }
-    call.reply.encode(|out, protocol| write_hello(out, protocol, call.session.id, "cluster"))
+    call.reply.encode(|out, protocol| write_hello(out, protocol, call.session.client.id, "cluster"))
 }
 
 fn ping(call: &mut Call) -> Outcome {
     match call.args {
+        [] | [_] if call.session.is_in_subscribed_mode() => {
+            call.reply.bulks([b"pong", call.args.first().copied().unwrap_or_default()])
+        }
         [] => call.reply.simple("PONG"),
         [message] => call.reply.bulk(message),
         _ => Err(call.wrong_arity()),
@@ -91,10 +101,13 @@ fn set_readonly(call: &mut Call, readonly: bool) -> Outcome {
 }
 
 fn reset(call: &mut Call) -> Outcome {
+    call.session.stop_listening(call.node);
+    call.deliver_letters()?;
     let session = &mut *call.session;
     session.discard(&mut call.db.locks);
-    session.identity.name.clear();
+    session.client.identity.lock().name.clear();
     (session.protocol, session.db, session.asking, session.readonly) = Default::default();
+    (session.replies, session.no_touch, call.db.marks_use) = (Replies::On, false, true);
     call.reply.simple("RESET")
 }
 

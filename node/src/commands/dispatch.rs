@@ -6,6 +6,7 @@ use std::time::Instant;
 use slotwise_common::command::{Command, answer_command, table};
 use slotwise_common::resp::encode;
 
+use super::trace;
 use crate::request::{Call, Error, Outcome};
 
 type Handler = fn(&mut Call) -> Outcome;
@@ -43,11 +44,14 @@ pub(super) fn run_handler(call: &mut Call) -> Outcome {
     })
 }
 
-/// Runs a command inside another, and counts it.
+/// Runs a command inside another, and counts and traces it.
 pub(super) fn run_nested(call: &mut Call) -> Outcome {
     let began = Instant::now();
     let outcome = run_handler(call);
-    call.stats.count_call(call.command, began.elapsed());
+    let duration = began.elapsed();
+    call.stats.count_call(call.command, duration);
+    trace::show_to_monitors(call);
+    trace::log_if_slow(call.node, call.settings, &call.session.client, call.command, call.request, duration);
     outcome
 }
 

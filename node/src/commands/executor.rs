@@ -8,13 +8,14 @@ use slotwise_common::command::{Command, CommandTable, Flags, Unrunnable, table};
 use slotwise_common::resp::encode;
 use slotwise_common::text::Keyword;
 
-use super::{dispatch, transaction, waking};
+use super::room::{self, Room};
+use super::{admission, dispatch, pubsub, trace, transaction, waking};
+use crate::clients::Dismissal;
 use crate::node::Node;
-use crate::request::routing::{self, Refusal, Step};
-use crate::request::{Call, Context, Error, Outcome, Reply, Session, Suspension};
+use crate::request::{Call, Context, Error, Reply, Session, Suspension};
 use crate::settings::NodeSettings;
 use crate::stats::WorkerStats;
-use crate::store::{Db, unix_millis};
+use crate::store::{Db, UnixMillis, unix_millis};
 
 /// What became of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +46,13 @@ impl Executor {
         self.settings.load()
     }
 
+    #[inline]
+    fn db(&mut self, now: UnixMillis) -> Db {
+        let mut db = Db::new(self.node.keyspace, now);
+        self.settings().configure(&mut db);
+        db
+    }
+
     /// Starts on requests whose replies go to `out`, the last `unsent` bytes of which are still unsent.
     pub(crate) fn batch<'a>(
         &'a mut self,
@@ -53,9 +61,12 @@ impl Executor {
         unsent: usize,
     ) -> Batch<'a> {
         let (began, now) = (Instant::now(), unix_millis());
+        let mut db = self.db(now);
+        db.marks_use = !session.no_touch;
         Batch {
             table: table(),
-            db: Db::new(self.node.keyspace, now),
+            db,
+            last_command: None,
             began: (began, now),
             clock: began,
             first_reply: out.len(),
@@ -68,19 +79,34 @@ impl Executor {
 
     /// Changes the keyspace on no client's behalf, with the same consequences as a command.
     pub(crate) fn in_background<R>(&mut self, work: impl FnOnce(&mut Db) -> R) -> R {
-        let mut db = Db::new(self.node.keyspace, unix_millis());
+        let mut db = self.db(unix_millis());
         let result = work(&mut db);
         conclude(self.node, self.stats, self.settings.load(), &mut db);
         self.stats.count_activity(db.activity);
         result
     }
+
+    /// Takes one step towards `maxmemory`, if the node is over it.
+    pub(crate) fn make_room(&mut self) -> Room {
+        let (node, stats, settings) = (self.node, self.stats, Arc::clone(self.settings.load()));
+        self.in_background(|db| room::make(node, stats, &settings, db))
+    }
 }
 
 /// Sees to what the changes entail, while their slots are still locked, and then unlocks them.
 #[inline]
-fn conclude(node: &'static Node, stats: &'static WorkerStats, settings: &NodeSettings, db: &mut Db) {
+pub(super) fn conclude(
+    node: &'static Node,
+    stats: &'static WorkerStats,
+    settings: &NodeSettings,
+    db: &mut Db,
+) {
     if !db.ready.is_empty() {
         waking::serve_blocked_clients(node, stats, settings, db);
+    }
+    if !db.events.is_empty() {
+        // A transaction may have changed the settings.
+        node.broker.notify(&mut db.events, &node.settings.load());
     }
     db.locks.release();
     db.routed_slot = None;
@@ -93,6 +119,7 @@ pub(crate) struct Batch<'a> {
     session: &'a mut Session,
     db: Db,
     out: &'a mut Vec<u8>,
+    last_command: Option<&'static Command>,
     first_reply: usize,
     first_unsent: usize,
     /// One reading of each clock. Later Unix times are derived from it.
@@ -106,16 +133,42 @@ impl Batch<'_> {
         self.out.len() - self.first_reply
     }
 
+    /// Puts what has been posted to the client ahead of the next reply.
+    #[inline]
+    pub(crate) fn collect_letters(&mut self) -> Result<(), Dismissal> {
+        if !self.session.client.mailbox.is_flagged() {
+            return Ok(());
+        }
+        self.session.collect_letters(self.out)?;
+        if self.is_over_limit() { Err(Dismissal::OutputLimit) } else { Ok(()) }
+    }
+
+    fn is_over_limit(&mut self) -> bool {
+        let limit = self.executor.settings().client_output_buffer_limit.of(self.session.class());
+        self.out.len() - self.first_unsent > limit.room()
+    }
+
     #[inline]
     pub(crate) fn execute(&mut self, request: &[&[u8]]) -> Progress {
+        let reply_start = self.out.len();
         let command = match self.table.resolve(request) {
             Ok(command) => command,
             Err(reason) => return self.refuse_unrunnable(reason, request),
         };
+        self.last_command = Some(command);
         let Executor { node, stats, settings } = self.executor;
         let settings = &**settings.load();
+        let mut room = Room::Enough;
+        if room::is_full(settings)
+            && admission::effective_flags(command, self.session).contains(Flags::DENYOOM)
+        {
+            room = room::make(node, stats, settings, &mut self.db);
+            self.clock = Instant::now();
+        }
         self.db.index = self.session.db;
-        let limit = self.first_unsent.saturating_add(settings.client_output_buffer_limit.normal);
+        let limit = self
+            .first_unsent
+            .saturating_add(settings.client_output_buffer_limit.of(self.session.class()).room());
         let mut call = Call {
             node,
             stats,
@@ -128,27 +181,44 @@ impl Batch<'_> {
             args: &request[command.name_len()..],
             context: Context::Client,
         };
-        let (has_run, outcome) = match admit(&mut call) {
+        let (has_run, outcome) = match admission::admit(&mut call, room) {
             Ok(()) if call.session.transaction.is_some() && transaction::is_queued(command) => {
                 (false, transaction::enqueue(&mut call))
             }
-            Ok(()) => (true, dispatch::run_handler(&mut call)),
-            Err(refusal) => (false, refuse(&mut call, refusal)),
+            Ok(()) => {
+                let outcome = dispatch::run_handler(&mut call);
+                (!matches!(call.session.suspension, Some(Suspension::Retry(_))), outcome)
+            }
+            refusal => (false, refusal),
         };
+        let has_failed = outcome.is_err();
         let outcome = dispatch::write_error(&mut call, outcome);
+        if has_run {
+            trace::show_to_monitors(&call);
+        }
         conclude(node, stats, settings, &mut self.db);
 
         let ended = Instant::now();
-        if has_run && !matches!(self.session.suspension, Some(Suspension::Retry(_))) {
-            stats.count_call(command, ended - self.clock);
-            stats.latency.record(ended - self.clock);
+        if has_run {
+            let duration = ended - self.clock;
+            stats.count_call(command, duration);
+            stats.latency.record(duration);
+            trace::log_if_slow(node, settings, &self.session.client, command, request, duration);
         }
         self.clock = ended;
         self.db.now = self.began.1 + (ended - self.began.0).as_millis() as i64;
         match outcome {
             Err(Error::Suspended) => Progress::Suspended,
             Err(_) => Progress::Overflow,
-            Ok(()) => self.move_on(Some(command)),
+            Ok(()) => {
+                // Confirmations of subscriptions are pushed, like messages, whatever CLIENT REPLY says.
+                if !self.session.replies.take_turn()
+                    && (has_failed || !has_run || !pubsub::changes_subscriptions(command))
+                {
+                    self.out.truncate(reply_start);
+                }
+                self.move_on(Some(command))
+            }
         }
     }
 
@@ -166,26 +236,17 @@ impl Batch<'_> {
     fn refuse_unrunnable(&mut self, reason: Unrunnable<'static>, request: &[&[u8]]) -> Progress {
         // A web page can make a browser send commands in an HTTP body; its headers give it away.
         if request.first().is_some_and(|name| name.is("post") || name.is("host:")) {
-            tracing::warn!(client = self.session.id, "closed: it sent an HTTP request");
+            tracing::warn!(client = self.session.client.id, "closed: it sent an HTTP request");
             return Progress::Closing;
         }
-        let mut message = reason.message(request);
-        if let Unrunnable::Arity(command) = reason {
+        let command = if let Unrunnable::Arity(command) = reason { Some(command) } else { None };
+        if let Some(command) = command {
             self.executor.stats.command(command).rejected.add(1);
-            if command.name == "exec" {
-                self.session.discard(&mut self.executor.node.keyspace.locks());
-                message = format!(
-                    "EXECABORT Transaction discarded because of: {}",
-                    message.trim_start_matches("ERR ")
-                );
-            }
         }
-        if let Some(transaction) = &mut self.session.transaction {
-            transaction.doomed = true;
-        }
+        let message =
+            self.session.refused(command, reason.message(request), &mut self.executor.node.keyspace.locks());
         self.write_error(&message);
-        let limit = self.executor.settings().client_output_buffer_limit.normal;
-        if self.out.len() - self.first_unsent > limit { Progress::Overflow } else { self.move_on(None) }
+        if self.is_over_limit() { Progress::Overflow } else { self.move_on(None) }
     }
 
     /// Answers input after which nothing more can be read.
@@ -196,49 +257,15 @@ impl Batch<'_> {
 
     fn write_error(&mut self, message: &str) {
         self.executor.stats.count_error(message);
-        encode::error(self.out, message);
+        if self.session.replies.take_turn() {
+            encode::error(self.out, message);
+        }
     }
 }
 
 impl Drop for Batch<'_> {
     fn drop(&mut self) {
         self.executor.stats.count_activity(self.db.activity);
-    }
-}
-
-/// The checks between a request and its handler, or its place in a transaction.
-#[inline]
-fn admit(call: &mut Call) -> Result<(), Refusal> {
-    let mut db = call.session.db;
-    if let Some(transaction) = &call.session.transaction {
-        if call.command.flags.contains(Flags::NO_MULTI) {
-            return Err(Error::from(format!(
-                "ERR Command '{}' not allowed inside a transaction",
-                call.command.name
-            ))
-            .into());
-        }
-        db = transaction.selected.unwrap_or(db);
-    }
-    match call.command.slot(call.request) {
-        Ok(Some(slot)) => {
-            routing::admit(call, slot, &[Step { command: call.command, request: call.request, db }])
-        }
-        Ok(None) => Ok(()),
-        Err(cross_slot) => Err(Error::from(cross_slot.to_string()).into()),
-    }
-}
-
-#[cold]
-fn refuse(call: &mut Call, refusal: Refusal) -> Outcome {
-    match refusal {
-        Refusal::InFlight(flight) => call.suspend(Suspension::Retry(Box::pin(flight.landed()))),
-        Refusal::Reply(error) => {
-            call.stats.command(call.command).rejected.add(1);
-            if let Some(transaction) = &mut call.session.transaction {
-                transaction.doomed = true;
-            }
-            Err(error)
-        }
+        self.session.report(self.clock, self.last_command);
     }
 }

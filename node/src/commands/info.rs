@@ -1,46 +1,49 @@
 //! INFO.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use slotwise_common::command::table;
 use slotwise_common::info::InfoText;
-use slotwise_common::{allocator, process};
+use slotwise_common::process;
+use slotwise_common::settings::SettingValue;
 
+use super::memory::Figures;
 use super::prelude::*;
+use crate::clients::{Class, Paused};
 use crate::node::Node;
+use crate::pubsub::TopicKind;
+use crate::settings::NodeSettings;
 use crate::stats::Stats;
-use crate::store::DbIndex;
+use crate::store::{self, DbIndex};
 
 pub(super) const HANDLERS: Handlers = &[("info", info)];
 
 fn info(call: &mut Call) -> Outcome {
     call.stats.count_activity(std::mem::take(&mut call.db.activity));
+    call.session.report(Instant::now(), Some(call.command));
     let (node, settings, stats) = (call.node, call.settings, &call.node.stats);
     let mut info = InfoText::new(call.args);
     info.section("Server", |info| {
         info.process_fields("cluster", settings.port.get(), node.started);
         info.field("run_id", &node.run_id);
     });
-    info.section("Clients", |info| {
-        info.field("connected_clients", node.connected_clients.load(Relaxed));
-        info.field("maxclients", settings.maxclients.0);
-        info.field("blocked_clients", stats.total(|stats| &stats.blocked_clients));
-    });
-    info.section("Memory", |info| {
-        info.bytes_field("used_memory", allocator::used_bytes() as u64);
-        if let Some(resident) = process::resident_bytes() {
-            info.bytes_field("used_memory_rss", resident as u64);
-        }
-    });
+    info.section("Clients", |info| clients(info, node, settings));
+    info.section("Memory", |info| memory(info, node, settings));
     info.section("Persistence", |info| {
         info.field("loading", 0);
         info.field("rdb_changes_since_last_save", stats.total(|stats| &stats.changes));
         info.field("aof_enabled", 0);
     });
-    info.section("Stats", |info| totals(info, stats));
+    info.section("Stats", |info| totals(info, node));
     info.section("Replication", |info| {
         info.field("role", "master");
         info.field("connected_slaves", 0);
+    });
+    info.section("CPU", |info| {
+        if let Some([user, system]) = process::cpu_seconds() {
+            info.field("used_cpu_sys", format_args!("{system:.6}"));
+            info.field("used_cpu_user", format_args!("{user:.6}"));
+        }
     });
     info.extra_section("Commandstats", |info| command_stats(info, stats));
     info.section("Errorstats", |info| {
@@ -53,19 +56,64 @@ fn info(call: &mut Call) -> Outcome {
     call.reply.verbatim(info.finish())
 }
 
-fn totals(info: &mut InfoText, stats: &Stats) {
-    info.field("total_connections_received", stats.total(|stats| &stats.connections_accepted));
+fn clients(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
+    info.field("connected_clients", node.clients.count());
+    info.field("maxclients", settings.maxclients.0);
+    info.field("blocked_clients", node.stats.total(|stats| &stats.blocked_clients));
+    info.field("pubsub_clients", node.clients.total(|client| (client.class() == Class::PubSub).into()));
+    info.field("watching_clients", node.clients.total(|client| client.is_watching().into()));
+    let pause = node.pause.current();
     info.field(
-        "total_commands_processed",
-        table().all().iter().map(|command| stats.calls(command)).sum::<u64>(),
+        "paused_actions",
+        pause.map_or("none", |(paused, _)| if paused == Paused::All { "all" } else { "write" }),
     );
+    info.field("paused_timeout_milliseconds", pause.map_or(0, |(_, end)| (end - Instant::now()).as_millis()));
+}
+
+fn memory(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
+    let figures = Figures::of(node);
+    info.bytes_field("used_memory", figures.used as u64);
+    if let Some(resident) = figures.resident {
+        info.bytes_field("used_memory_rss", resident as u64);
+    }
+    info.bytes_field("used_memory_peak", figures.peak as u64);
+    info.field("used_memory_peak_perc", format_args!("{:.2}%", figures.percent_of_peak()));
+    info.field("used_memory_startup", figures.startup);
+    info.bytes_field("maxmemory", settings.maxmemory.0 as u64);
+    info.field("maxmemory_policy", settings.maxmemory_policy.show());
+    if let Some((ratio, bytes)) = figures.fragmentation() {
+        info.field("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
+        info.field("mem_fragmentation_bytes", bytes);
+    }
+    info.field("mem_clients_normal", figures.clients);
+    info.field("mem_allocator", "mimalloc");
+    info.field("lazyfree_pending_objects", store::pending_frees());
+}
+
+fn totals(info: &mut InfoText, node: &Node) {
+    let stats = &node.stats;
+    let [commands, received, sent] = stats.rates();
+    info.field("total_connections_received", stats.total(|stats| &stats.connections_accepted));
+    info.field("total_commands_processed", stats.all_calls());
+    info.field("instantaneous_ops_per_sec", commands.round());
     info.field("total_net_input_bytes", stats.total(|stats| &stats.bytes_received));
     info.field("total_net_output_bytes", stats.total(|stats| &stats.bytes_sent));
+    info.field("instantaneous_input_kbps", format_args!("{:.2}", received / 1024.0));
+    info.field("instantaneous_output_kbps", format_args!("{:.2}", sent / 1024.0));
     info.field("rejected_connections", stats.total(|stats| &stats.connections_rejected));
     info.field("expired_keys", stats.total(|stats| &stats.expired_keys));
+    info.field("evicted_keys", stats.total(|stats| &stats.evicted_keys));
     info.field("keyspace_hits", stats.total(|stats| &stats.hits));
     info.field("keyspace_misses", stats.total(|stats| &stats.misses));
+    info.field("pubsub_channels", node.broker.topic_count(TopicKind::Channel));
+    info.field("pubsub_patterns", node.broker.topic_count(TopicKind::Pattern));
+    info.field("pubsubshard_channels", node.broker.topic_count(TopicKind::ShardChannel));
     info.field("total_error_replies", stats.total(|stats| &stats.error_replies));
+    info.field("client_query_buffer_limit_disconnections", stats.total(|stats| &stats.closed_at_input_limit));
+    info.field(
+        "client_output_buffer_limit_disconnections",
+        stats.total(|stats| &stats.closed_at_output_limit),
+    );
 }
 
 fn command_stats(info: &mut InfoText, stats: &Stats) {

@@ -3,7 +3,7 @@
 use slotwise_common::number::parse_i64;
 
 use super::prelude::*;
-use crate::store::{Entry, Value};
+use crate::store::{Entry, Tracking, Value, idle_millis};
 
 /// Up to this length Redis keeps a string with its header, and calls it `embstr`.
 const EMBEDDED_BYTES: usize = 44;
@@ -22,15 +22,21 @@ pub(super) const HANDLERS: Handlers = &[
     ("object|refcount", object_refcount),
     ("rename", |call| rename(call, true).and_then(|_| call.reply.ok())),
     ("renamenx", |call| rename(call, false).and_then(|renamed| call.reply.flag(renamed))),
-    ("touch", |call| {
-        call.reply.count(call.args.iter().filter(|key| call.db.read_entry(key).is_some()).count())
-    }),
+    ("touch", touch),
     ("type", |call| call.reply.simple(call.db.inspect(call.args[0]).map_or("none", Entry::type_name))),
     ("unlink", del),
 ];
 
 fn del(call: &mut Call) -> Outcome {
     call.reply.count(call.args.iter().filter(|key| call.db.delete(key)).count())
+}
+
+/// Counts as a use even after CLIENT NO-TOUCH.
+fn touch(call: &mut Call) -> Outcome {
+    let marks_use = std::mem::replace(&mut call.db.marks_use, true);
+    let found = call.args.iter().filter(|key| call.db.read_entry(key).is_some()).count();
+    call.db.marks_use = marks_use;
+    call.reply.count(found)
 }
 
 /// Returns whether the key got its new name.
@@ -105,14 +111,24 @@ fn object_refcount(call: &mut Call) -> Outcome {
 
 fn object_idletime(call: &mut Call) -> Outcome {
     let Some(access) = call.db.inspect(call.args[0]).map(Entry::access) else { return call.reply.null() };
-    call.reply.integer(call.db.tracking.idle_millis(access, call.db.now) / 1000)
+    if call.db.tracking != Tracking::Recency {
+        return Err(not_tracked("An LFU maxmemory policy is selected, idle time"));
+    }
+    call.reply.integer(idle_millis(access, call.db.now) / 1000)
 }
 
 fn object_freq(call: &mut Call) -> Outcome {
-    if call.db.inspect(call.args[0]).is_none() {
-        return call.reply.null();
+    let Some(access) = call.db.inspect(call.args[0]).map(Entry::access) else { return call.reply.null() };
+    match call.db.tracking.frequency(access, call.db.now) {
+        Some(counter) => call.reply.integer(counter.into()),
+        None => Err(not_tracked("An LFU maxmemory policy is not selected, access frequency")),
     }
-    Err("ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when \
-         switching between policies at runtime LRU and LFU data will take some time to adjust."
-        .into())
+}
+
+fn not_tracked(what: &str) -> Error {
+    format!(
+        "ERR {what} not tracked. Please note that when switching between policies at runtime LRU and LFU data \
+         will take some time to adjust."
+    )
+    .into()
 }

@@ -1,10 +1,13 @@
 //! The commands, one family to a module, and the executor that runs them.
 
+mod admission;
 mod dispatch;
 mod executor;
+mod room;
 mod waking;
 
 mod bitmap;
+mod client;
 mod cluster;
 mod config;
 mod connection;
@@ -20,6 +23,7 @@ mod key;
 mod keyspace;
 mod lcs;
 mod list;
+mod memory;
 mod migrate;
 mod pubsub;
 mod scripting;
@@ -29,9 +33,11 @@ mod sort;
 mod sorted_set;
 mod stream;
 mod string;
+mod trace;
 mod transaction;
 
 pub(crate) use executor::{Executor, Progress};
+pub(crate) use room::Room;
 
 /// What a family's module needs to write its handlers.
 mod prelude {
@@ -44,6 +50,7 @@ mod prelude {
 
 const FAMILIES: &[dispatch::Handlers] = &[
     bitmap::HANDLERS,
+    client::HANDLERS,
     cluster::HANDLERS,
     config::HANDLERS,
     connection::HANDLERS,
@@ -58,6 +65,7 @@ const FAMILIES: &[dispatch::Handlers] = &[
     keyspace::HANDLERS,
     lcs::HANDLERS,
     list::HANDLERS,
+    memory::HANDLERS,
     migrate::HANDLERS,
     pubsub::HANDLERS,
     scripting::HANDLERS,
@@ -67,5 +75,6 @@ const FAMILIES: &[dispatch::Handlers] = &[
     sorted_set::HANDLERS,
     stream::HANDLERS,
     string::HANDLERS,
+    trace::HANDLERS,
     transaction::HANDLERS,
 ];

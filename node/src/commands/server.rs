@@ -3,7 +3,15 @@
 use super::prelude::*;
 use crate::request::Suspension;
 
-pub(super) const HANDLERS: Handlers = &[("shutdown", shutdown), ("time", time)];
+pub(super) const HANDLERS: Handlers = &[("role", role), ("shutdown", shutdown), ("time", time)];
+
+fn role(call: &mut Call) -> Outcome {
+    call.reply.array(3)?;
+    call.reply.bulk("master")?;
+    // The replication offset, and the replicas.
+    call.reply.integer(0)?;
+    call.reply.array(0)
+}
 
 fn time(call: &mut Call) -> Outcome {
     let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();

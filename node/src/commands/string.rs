@@ -60,7 +60,9 @@ fn store(call: &mut Call, key: &[u8], text: &[u8], deadline: Option<UnixMillis>)
 
 fn store_expiring(call: &mut Call, key: &[u8], text: &[u8], deadline: UnixMillis) {
     if deadline <= call.db.now {
-        call.db.delete(key);
+        if call.db.contains(key) {
+            apply_deadline(call.db, key, Some(deadline));
+        }
     } else {
         store(call, key, text, Some(deadline));
         call.db.record(key, EventClass::GENERIC, "expire");

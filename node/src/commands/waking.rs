@@ -6,6 +6,7 @@ use slotwise_common::resp::split_request;
 use slotwise_common::slot::Slot;
 
 use super::dispatch;
+use crate::clients::Client;
 use crate::node::Node;
 use crate::request::routing::{self, Step};
 use crate::request::{Call, Context, Error, Reply, Session};
@@ -20,7 +21,7 @@ pub(super) fn serve_blocked_clients(
     settings: &NodeSettings,
     db: &mut Db,
 ) {
-    let mut session = Session::new(0, None);
+    let mut session = Session::new(Client::detached());
     while let Some(ReadyKey { db: index, key }) = db.ready.pop_front() {
         let slot = Slot::of_key(&key);
         (db.index, db.routed_slot) = (index, Some(slot));

@@ -81,16 +81,25 @@ impl Call<'_> {
 
 /// A connection's end of a wait. It has to be ended by `leave`.
 pub(crate) struct Blocked {
-    slot: Slot,
+    pub(crate) slot: Slot,
     pub(crate) waiter: Arc<Waiter>,
-    pub(crate) woken: oneshot::Receiver<Wake>,
+    woken: oneshot::Receiver<Wake>,
     pub(crate) deadline: Option<Instant>,
 }
 
 impl Blocked {
+    pub(crate) async fn woken_or_timed_out(&mut self) -> Wake {
+        let woken = match self.deadline {
+            Some(deadline) => tokio::time::timeout_at(deadline.into(), &mut self.woken).await.ok(),
+            None => Some((&mut self.woken).await),
+        };
+        woken.and_then(Result::ok).unwrap_or(Wake::TimedOut)
+    }
+
     /// Leaves the queues. The command may have been served at the last moment, and that then stands.
     pub(crate) fn leave(&mut self, keyspace: &'static Keyspace) -> Option<Wake> {
         keyspace.locks().slot(self.slot).update_observers(|observers| observers.dequeue(&self.waiter));
+        self.woken.close();
         self.woken.try_recv().ok()
     }
 }

@@ -1,6 +1,7 @@
 //! One command being run.
 
 use slotwise_common::command::Command;
+use slotwise_common::text::excerpt;
 
 use super::error::{Error, Outcome};
 use super::parse::Options;
@@ -50,6 +51,23 @@ impl<'a> Call<'a> {
     pub(crate) fn leading<const N: usize>(&self) -> Result<([&'a [u8]; N], Options<'a>), Error> {
         let (first, rest) = self.args.split_first_chunk().ok_or_else(|| self.wrong_arity())?;
         Ok((*first, Options(rest)))
+    }
+
+    /// The argument of a subcommand that takes one or none.
+    pub(crate) fn optional_arg(&self) -> Result<Option<&'a [u8]>, Error> {
+        if self.args.len() <= 1 {
+            return Ok(self.args.first().copied());
+        }
+        let (parent, name) = (excerpt(self.request[0]).to_uppercase(), excerpt(self.request[1]));
+        Err(format!("ERR unknown subcommand or wrong number of arguments for '{name}'. Try {parent} HELP.")
+            .into())
+    }
+
+    /// Puts what has been posted to the client ahead of this command's reply.
+    pub(crate) fn deliver_letters(&mut self) -> Outcome {
+        debug_assert_eq!(self.context, Context::Client);
+        // A dismissal stays in the mailbox, where the connection finds it next.
+        self.reply.encode(|out, _| _ = self.session.collect_letters(out))
     }
 
     #[cold]

@@ -9,8 +9,9 @@ mod reply;
 pub(crate) mod routing;
 pub(crate) mod scan;
 mod session;
+mod subscriptions;
 
 pub(crate) use call::{Call, Context};
 pub(crate) use error::{Error, Outcome};
 pub(crate) use reply::Reply;
-pub(crate) use session::{Session, Suspension, Transaction, Watches};
+pub(crate) use session::{Replies, Session, Suspension, Transaction, Watches};

@@ -76,6 +76,10 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     if steps.iter().any(crosses_databases) {
         return Err(TRY_AGAIN.into());
     }
+    // Where a transaction's keys are is decided for all of them together, at EXEC.
+    if call.session.transaction.is_some() {
+        return Ok(());
+    }
     let present = keys().filter(|(db, key)| call.db.within(*db, |db| db.contains(key))).count();
     let is_one_key = || keys().zip(keys().skip(1)).all(|(key, next)| key == next);
     match serving {

@@ -1,15 +1,16 @@
 //! What a node remembers about a client between its commands.
 
-use std::net::SocketAddr;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::time::Instant;
 
-use slotwise_common::client_identity::ClientIdentity;
 use slotwise_common::command::Command;
 use slotwise_common::resp::Protocol;
 use slotwise_common::slot::Slot;
 
 use super::blocking::Blocked;
+use super::subscriptions::Subscriptions;
+use crate::clients::{Class, Client, Modes, Report};
 use crate::store::{DbIndex, Locks, WatchFlag};
 
 pub(crate) type Pending<T> = Pin<Box<dyn Future<Output = T>>>;
@@ -21,6 +22,32 @@ pub(crate) enum Suspension {
     /// The request is being carried out elsewhere, and this is its encoded reply.
     Deferred(Pending<Vec<u8>>),
     Blocked(Blocked),
+    /// Like `Retry`, for CLIENT PAUSE.
+    Paused,
+}
+
+/// CLIENT REPLY's state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Replies {
+    #[default]
+    On,
+    Off,
+    SkipThisAndNext,
+    SkipThis,
+}
+
+impl Replies {
+    /// Moves past a request that has finished, and returns whether its reply is sent.
+    #[inline]
+    pub(crate) fn take_turn(&mut self) -> bool {
+        match self {
+            Self::On => return true,
+            Self::Off => {}
+            Self::SkipThisAndNext => *self = Self::SkipThis,
+            Self::SkipThis => *self = Self::On,
+        }
+        false
+    }
 }
 
 /// The commands queued since MULTI.
@@ -54,15 +81,15 @@ impl Watches {
 }
 
 pub(crate) struct Session {
-    pub(crate) id: u64,
-    /// The client's address and the node's. A session that serves a blocked client has none.
-    pub(crate) addresses: Option<[SocketAddr; 2]>,
-    pub(crate) opened: Instant,
-    pub(crate) identity: ClientIdentity,
+    pub(crate) client: Arc<Client>,
     pub(crate) protocol: Protocol,
     pub(crate) db: DbIndex,
     pub(crate) asking: bool,
     pub(crate) readonly: bool,
+    pub(crate) no_touch: bool,
+    pub(crate) monitoring: bool,
+    pub(crate) replies: Replies,
+    pub(crate) subscriptions: Option<Box<Subscriptions>>,
     pub(crate) transaction: Option<Transaction>,
     pub(crate) watches: Option<Watches>,
     pub(crate) suspension: Option<Suspension>,
@@ -75,16 +102,17 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(crate) fn new(id: u64, addresses: Option<[SocketAddr; 2]>) -> Self {
+    pub(crate) fn new(client: Client) -> Self {
         Self {
-            id,
-            addresses,
-            opened: Instant::now(),
-            identity: ClientIdentity::default(),
+            client: Arc::new(client),
             protocol: Protocol::default(),
             db: DbIndex::default(),
             asking: false,
             readonly: false,
+            no_touch: false,
+            monitoring: false,
+            replies: Replies::On,
+            subscriptions: None,
             transaction: None,
             watches: None,
             suspension: None,
@@ -92,6 +120,55 @@ impl Session {
             reply_holds: Vec::new(),
             closing: false,
         }
+    }
+
+    /// Whether it is sent anything but replies.
+    #[inline]
+    pub(crate) fn is_listening(&self) -> bool {
+        self.subscriptions.is_some() || self.monitoring
+    }
+
+    #[inline]
+    pub(crate) fn class(&self) -> Class {
+        if self.subscriptions.is_some() { Class::PubSub } else { Class::Normal }
+    }
+
+    /// Lets other threads see its state.
+    #[inline]
+    pub(crate) fn report(&self, at: Instant, command: Option<&'static Command>) {
+        let mut modes = Modes::empty();
+        modes.set(Modes::MONITOR, self.monitoring);
+        modes.set(Modes::SUBSCRIBED, self.subscriptions.is_some());
+        modes.set(Modes::TRANSACTION, self.transaction.is_some());
+        modes.set(Modes::WAITING, self.suspension.is_some());
+        modes.set(Modes::READONLY, self.readonly);
+        modes.set(Modes::NO_TOUCH, self.no_touch);
+        modes.set(Modes::RESP3, self.protocol == Protocol::Resp3);
+        self.client.report(Report {
+            at,
+            modes,
+            db: self.db,
+            command,
+            queued_commands: self.transaction.as_ref().map_or(0, |queued| queued.commands.len()),
+            watched_keys: self.watches.as_ref().map_or(0, |watches| watches.keys.len()),
+            retained_bytes: self.retained_bytes(),
+        });
+    }
+
+    /// Sees to what a request's refusal means for the transaction, and gives the error reply.
+    #[cold]
+    pub(crate) fn refused(&mut self, command: Option<&Command>, reason: String, locks: &mut Locks) -> String {
+        if command.is_some_and(|command| command.name == "exec") {
+            self.discard(locks);
+            return format!(
+                "EXECABORT Transaction discarded because of: {}",
+                reason.trim_start_matches("ERR ")
+            );
+        }
+        if let Some(transaction) = &mut self.transaction {
+            transaction.doomed = true;
+        }
+        reason
     }
 
     /// Drops the transaction and the watches.
@@ -110,5 +187,6 @@ impl Session {
     pub(crate) fn retained_bytes(&self) -> usize {
         self.transaction.as_ref().map_or(0, |queued| queued.bytes)
             + self.watches.as_ref().map_or(0, |keys| keys.bytes)
+            + self.subscriptions.as_ref().map_or(0, |names| names.bytes)
     }
 }

@@ -2,14 +2,17 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::pin::pin;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
 
 use slotwise_common::buffer::ByteQueue;
+use slotwise_common::command::table;
 use slotwise_common::resp::{Args, RequestLimits, RequestScanner, Scanned, encode, split_request};
 use tokio::net::TcpStream;
 
+use crate::clients::{Client, Dismissal};
 use crate::commands::{Executor, Progress};
 use crate::node::Node;
 use crate::request::blocking::Blocked;
@@ -21,34 +24,29 @@ use crate::store::Wake;
 const BATCH_REQUESTS: usize = 1024;
 const BATCH_REPLY_BYTES: usize = 256 * 1024;
 
-pub(super) async fn serve(node: &'static Node, stats: &'static WorkerStats, socket: TcpStream) {
-    let addresses = socket.peer_addr().and_then(|peer| Ok([peer, socket.local_addr()?])).ok();
-    let mut connection = Connection {
-        node,
-        stats,
-        executor: Executor::new(node, stats),
-        session: Session::new(node.last_client_id.fetch_add(1, Relaxed) + 1, addresses),
-        socket,
-        input: ByteQueue::default(),
-        scanner: RequestScanner::default(),
-        input_has_ended: false,
-        output: ByteQueue::default(),
-    };
-    if node.connected_clients.fetch_add(1, Relaxed) as i64 >= node.settings.load().maxclients.0 {
-        stats.connections_rejected.add(1);
-        connection.refuse("ERR max number of clients reached");
-    } else {
-        stats.connections_accepted.add(1);
+pub(super) async fn serve(node: &'static Node, worker: usize, socket: TcpStream) {
+    let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+    let mut connection = Connection::open(node, worker, socket, task);
+    let ending = connection.run().await;
+    connection.close(ending);
+}
+
+/// Why a connection ends before its client is done.
+enum Fault {
+    Lost(io::Error),
+    Dismissed(Dismissal),
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        Self::Lost(error)
     }
-    match connection.run().await {
-        Ok(()) => {}
-        Err(error) if error.kind() == io::ErrorKind::QuotaExceeded => {
-            tracing::warn!(client = connection.session.id, address = ?addresses.map(|[peer, _]| peer), "closed: {error}");
-        }
-        Err(error) => tracing::debug!(client = connection.session.id, %error, "connection lost"),
+}
+
+impl From<Dismissal> for Fault {
+    fn from(reason: Dismissal) -> Self {
+        Self::Dismissed(reason)
     }
-    connection.session.discard(&mut node.keyspace.locks());
-    node.connected_clients.fetch_sub(1, Relaxed);
 }
 
 struct Connection {
@@ -74,17 +72,61 @@ enum BatchEnd {
 }
 
 impl Connection {
-    async fn run(&mut self) -> io::Result<()> {
+    fn open(node: &'static Node, worker: usize, socket: TcpStream, task: Waker) -> Self {
+        let stats = &node.stats.workers()[worker];
+        let addresses = socket.peer_addr().and_then(|peer| Ok([peer, socket.local_addr()?])).ok();
+        let mut connection = Self {
+            node,
+            stats,
+            executor: Executor::new(node, stats),
+            session: Session::new(Client::new(node.clients.next_id(), addresses, socket.as_raw_fd(), task)),
+            socket,
+            input: ByteQueue::default(),
+            scanner: RequestScanner::default(),
+            input_has_ended: false,
+            output: ByteQueue::default(),
+        };
+        if node.clients.add(worker, &connection.session.client) as i64 >= node.settings.load().maxclients.0 {
+            stats.connections_rejected.add(1);
+            encode::error(connection.output.tail(), "ERR max number of clients reached");
+            connection.session.closing = true;
+        } else {
+            stats.connections_accepted.add(1);
+        }
+        connection
+    }
+
+    fn close(&mut self, ending: Result<(), Fault>) {
+        let (client, address) = (self.session.client.id, self.session.client.addresses.map(|[peer, _]| peer));
+        match ending {
+            Ok(()) => {}
+            Err(Fault::Lost(error)) => tracing::debug!(client, %error, "connection lost"),
+            Err(Fault::Dismissed(reason @ (Dismissal::Killed | Dismissal::Idle))) => {
+                tracing::debug!(client, ?address, "closed: {reason}");
+            }
+            Err(Fault::Dismissed(reason)) => {
+                self.stats.closed_at_input_limit.add((reason == Dismissal::InputLimit).into());
+                self.stats.closed_at_output_limit.add((reason == Dismissal::OutputLimit).into());
+                tracing::warn!(client, ?address, "closed: {reason}");
+            }
+        }
+        self.session.stop_listening(self.node);
+        self.session.discard(&mut self.node.keyspace.locks());
+        self.node.clients.remove(&self.session.client);
+    }
+
+    async fn run(&mut self) -> Result<(), Fault> {
         loop {
             let end = self.run_batch()?;
             while let Some(hold) = self.session.reply_holds.pop() {
                 hold.await;
             }
             if let BatchEnd::Suspended { request_len } = end {
-                self.wait_out_suspension(request_len).await?;
+                // Boxed, so that a connection that never waits does not carry the state for it.
+                Box::pin(self.wait_out_suspension(request_len)).await?;
                 continue;
             }
-            self.stats.bytes_sent.add(self.output.write_to(&self.socket)? as u64);
+            self.write()?;
             match end {
                 BatchEnd::OutOfTurn => tokio::task::yield_now().await,
                 BatchEnd::OutOfInput if !self.input_has_ended => {
@@ -95,7 +137,7 @@ impl Connection {
         }
     }
 
-    fn run_batch(&mut self) -> io::Result<BatchEnd> {
+    fn run_batch(&mut self) -> Result<BatchEnd, Fault> {
         if self.session.closing {
             return Ok(BatchEnd::Closing);
         }
@@ -104,6 +146,7 @@ impl Connection {
         let mut batch = self.executor.batch(&mut self.session, self.output.tail(), unsent);
         let (mut args, mut consumed, mut end) = (Args::new(), 0, BatchEnd::OutOfTurn);
         for _ in 0..BATCH_REQUESTS {
+            batch.collect_letters()?;
             let (len, progress) = match self.scanner.scan(&input[consumed..], limits, &mut args) {
                 Ok(Scanned::Request { len }) => (len, batch.execute(&args)),
                 Ok(Scanned::Inline { len, frame }) => (len, batch.execute(&split_request(&frame))),
@@ -128,34 +171,56 @@ impl Connection {
                     end = BatchEnd::Closing;
                     break;
                 }
-                Progress::Overflow => return Err(over_limit("client-output-buffer-limit")),
+                Progress::Overflow => return Err(Dismissal::OutputLimit.into()),
             }
         }
         drop((batch, args));
         self.input.consume(consumed);
+        self.session.client.report_input(self.input.len());
         if self.session.retained_bytes() > 0 {
             self.check_input_limit()?;
         }
         Ok(end)
     }
 
-    fn refuse(&mut self, message: &str) {
-        encode::error(self.output.tail(), message);
-        self.session.closing = true;
+    #[inline]
+    fn write(&mut self) -> io::Result<()> {
+        self.stats.bytes_sent.add(self.output.write_to(&self.socket)? as u64);
+        self.report_output();
+        Ok(())
     }
 
-    fn check_input_limit(&mut self) -> io::Result<()> {
+    /// Does nothing for a client whose socket takes all that it is given.
+    #[inline]
+    fn report_output(&mut self) {
+        if self.output.len() != self.session.client.unsent_bytes() {
+            let limit = self.executor.settings().client_output_buffer_limit.of(self.session.class());
+            self.session.client.report_output(self.output.len(), limit);
+        }
+    }
+
+    fn check_output_limit(&mut self) -> Result<(), Fault> {
+        let limit = self.executor.settings().client_output_buffer_limit.of(self.session.class());
+        if self.output.len() > limit.room() { Err(Dismissal::OutputLimit.into()) } else { Ok(()) }
+    }
+
+    fn check_input_limit(&mut self) -> Result<(), Fault> {
         if self.input.len() + self.session.retained_bytes()
             > self.executor.settings().client_query_buffer_limit.0
         {
-            return Err(over_limit("client-query-buffer-limit"));
+            return Err(Dismissal::InputLimit.into());
         }
         Ok(())
     }
 
     /// Sends what the client will take, and is ready when more input, or its end, has arrived. Input
     /// is read even while output is stuck: many clients write a whole pipeline before they read.
-    fn poll_exchange(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+    fn poll_exchange(&mut self, context: &mut Context) -> Poll<Result<(), Fault>> {
+        if self.session.client.mailbox.is_flagged() {
+            self.session.collect_letters(self.output.tail())?;
+            self.check_output_limit()?;
+            self.write()?;
+        }
         let _ = self.poll_flush(context)?;
         while !self.input_has_ended {
             ready!(self.socket.poll_read_ready(context))?;
@@ -166,23 +231,27 @@ impl Connection {
                     return Poll::Ready(self.check_input_limit());
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(error) => return Poll::Ready(Err(error)),
+                Err(error) => return Poll::Ready(Err(error.into())),
             }
         }
         Poll::Pending
     }
 
-    fn poll_flush(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+    fn poll_flush(&mut self, context: &mut Context) -> Poll<Result<(), Fault>> {
         while !self.output.is_empty() {
+            self.report_output();
             ready!(self.socket.poll_write_ready(context))?;
-            self.stats.bytes_sent.add(self.output.write_to(&self.socket)? as u64);
+            self.write()?;
         }
         self.output.clear();
         Poll::Ready(Ok(()))
     }
 
     /// Sends the last replies. What the client still sends is dropped, so that it cannot get stuck writing.
-    async fn finish(&mut self) -> io::Result<()> {
+    async fn finish(&mut self) -> Result<(), Fault> {
+        // Nothing follows the last reply.
+        self.session.stop_listening(self.node);
+        self.session.client.mailbox.take()?;
         poll_fn(|context| {
             while self.poll_exchange(context)?.is_ready() {
                 self.input.clear();
@@ -193,7 +262,7 @@ impl Connection {
     }
 
     /// Awaits `event` while the connection goes on reading and writing.
-    async fn meanwhile<T>(&mut self, event: impl Future<Output = T>) -> io::Result<T> {
+    async fn meanwhile<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Fault> {
         let mut event = pin!(event);
         poll_fn(|context| {
             while self.poll_exchange(context)?.is_ready() {}
@@ -202,50 +271,67 @@ impl Connection {
         .await
     }
 
-    async fn wait_out_suspension(&mut self, request_len: usize) -> io::Result<()> {
-        let reply = match self.session.suspension.take() {
-            Some(Suspension::Retry(event)) => return self.meanwhile(event).await,
-            Some(Suspension::Deferred(reply)) => self.meanwhile(reply).await?,
-            Some(Suspension::Blocked(blocked)) => match Box::pin(self.wait_for_key(blocked)).await? {
-                Wake::Served(reply) => reply,
-                Wake::Retry => return Ok(()),
-            },
-            None => return Ok(()),
-        };
-        self.output.tail().extend_from_slice(&reply);
-        self.input.consume(request_len);
-        (self.session.asking, self.session.resumed_deadline) = (false, None);
-        Ok(())
-    }
-
-    async fn wait_for_key(&mut self, mut blocked: Blocked) -> io::Result<Wake> {
+    /// Like `meanwhile` for a client that counts as blocked, but gives `None` as soon as it has gone:
+    /// nothing may be done on its behalf after that.
+    async fn while_blocked<T>(&mut self, event: impl Future<Output = T>) -> Result<Option<T>, Fault> {
+        let mut event = pin!(event);
         self.stats.blocked_clients.add(1);
-        let mut timer = pin!(blocked.deadline.map(|deadline| tokio::time::sleep_until(deadline.into())));
-        let woken = poll_fn(|context| {
+        let outcome = poll_fn(|context| {
             while self.poll_exchange(context)?.is_ready() {}
-            if let Poll::Ready(wake) = std::pin::Pin::new(&mut blocked.woken).poll(context) {
-                return Poll::Ready(Ok(wake.ok()));
+            match event.as_mut().poll(context) {
+                Poll::Pending if self.input_has_ended => Poll::Ready(Ok(None)),
+                polled => polled.map(|value| Ok(Some(value))),
             }
-            // Nothing may be taken from a key on behalf of a client that has gone.
-            let is_over = self.input_has_ended
-                || timer.as_mut().as_pin_mut().is_some_and(|timer| timer.poll(context).is_ready());
-            if is_over { Poll::Ready(Ok::<_, io::Error>(None)) } else { Poll::Pending }
         })
         .await;
         self.stats.blocked_clients.subtract(1);
+        outcome
+    }
+
+    async fn wait_out_suspension(&mut self, request_len: usize) -> Result<(), Fault> {
+        let reply = match self.session.suspension.take() {
+            Some(Suspension::Retry(event)) => return self.meanwhile(event).await,
+            Some(Suspension::Paused) => {
+                self.session.closing = self.while_blocked(self.node.pause.ended()).await?.is_none();
+                return Ok(());
+            }
+            Some(Suspension::Deferred(reply)) => Some(self.meanwhile(reply).await?),
+            Some(Suspension::Blocked(blocked)) => self.wait_for_key(blocked).await?,
+            None => None,
+        };
+        let Some(reply) = reply else { return Ok(()) };
+        if self.session.replies.take_turn() {
+            self.output.tail().extend_from_slice(&reply);
+        }
+        self.input.consume(request_len);
+        (self.session.asking, self.session.resumed_deadline) = (false, None);
+        self.check_output_limit()
+    }
+
+    /// Gives the request's reply, unless it is to be run again or the client has gone.
+    async fn wait_for_key(&mut self, mut blocked: Blocked) -> Result<Option<Vec<u8>>, Fault> {
+        *self.session.client.waiter.lock() = Some((blocked.slot, Arc::clone(&blocked.waiter)));
+        let woken = self.while_blocked(blocked.woken_or_timed_out()).await;
+        *self.session.client.waiter.lock() = None;
         let last_moment = blocked.leave(self.node.keyspace);
         self.session.resumed_deadline = blocked.deadline;
-        Ok(woken?.or(last_moment).unwrap_or_else(|| {
-            self.session.closing = self.input_has_ended;
-            let mut timed_out = Vec::new();
-            if !self.input_has_ended {
-                encode::null_array(&mut timed_out, blocked.waiter.protocol);
+        let mut reply = Vec::new();
+        match last_moment.or(woken?) {
+            Some(Wake::Served(served)) => reply = served,
+            Some(Wake::TimedOut) => encode::null_array(&mut reply, blocked.waiter.protocol),
+            Some(Wake::Failed(message)) => {
+                if let Ok(command) = table().resolve(&split_request(&blocked.waiter.request)) {
+                    self.stats.command(command).failed.add(1);
+                }
+                self.stats.count_error(message);
+                encode::error(&mut reply, message);
             }
-            Wake::Served(timed_out)
-        }))
+            Some(Wake::Retry) => return Ok(None),
+            None => {
+                self.session.closing = true;
+                return Ok(None);
+            }
+        }
+        Ok(Some(reply))
     }
-}
-
-fn over_limit(setting: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::QuotaExceeded, format!("it went over {setting}"))
 }

@@ -1,7 +1,5 @@
 //! The node's `/metrics` page.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use slotwise_common::command::table;
 use slotwise_common::metrics::Exposition;
 use slotwise_common::metrics::Kind::{Counter, Gauge};
@@ -31,7 +29,13 @@ pub(super) fn render(node: &Node) -> String {
         stats.errors_by_code(),
     );
 
-    page.single("connections", Gauge, "Clients connected.", node.connected_clients.load(Relaxed));
+    page.single("connections", Gauge, "Clients connected.", node.clients.count());
+    page.single(
+        "blocked_clients",
+        Gauge,
+        "Clients waiting for a key or for a pause to end.",
+        stats.total(|stats| &stats.blocked_clients),
+    );
     page.single(
         "connections_total",
         Counter,
@@ -59,6 +63,18 @@ pub(super) fn render(node: &Node) -> String {
         Counter,
         "Keys removed on expiry.",
         stats.total(|stats| &stats.expired_keys),
+    );
+    page.single(
+        "keys_evicted_total",
+        Counter,
+        "Keys removed to stay under maxmemory.",
+        stats.total(|stats| &stats.evicted_keys),
+    );
+    page.single(
+        "memory_limit_bytes",
+        Gauge,
+        "The value of maxmemory; 0 is no limit.",
+        node.settings.load().maxmemory.0,
     );
     page.single("memory_used_bytes", Gauge, "Memory allocated.", slotwise_common::allocator::used_bytes());
     page.finish()

@@ -53,9 +53,9 @@ async fn serve(settings: Arc<NodeSettings>) -> Result<(), Fatal> {
 }
 
 async fn work(node: &'static Node, index: usize, mut incoming: Incoming) {
-    let stats = &node.stats.workers()[index];
-    spawn_local(housekeeping::run(node, index));
+    spawn_local(housekeeping::tend_keys(node, index));
+    spawn_local(housekeeping::tend_connections(node, index));
     while let Some(socket) = incoming.next().await {
-        spawn_local(connection::serve(node, stats, socket));
+        spawn_local(connection::serve(node, index, socket));
     }
 }

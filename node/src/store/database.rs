@@ -2,10 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::ops::Bound::{Excluded, Unbounded};
 
 use super::UnixMillis;
 use super::entry::Entry;
 use super::table::{Fingerprint, Keyed, Position, Table};
+
+/// How many random keys are looked at in search of one with a deadline.
+const VOLATILE_DRAWS: usize = 8;
 
 /// One of the 16 numbered databases.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -36,7 +40,11 @@ impl fmt::Display for DbIndex {
 
 /// Keys in the order in which they expire. Boxed where it is used, so that a slot fits one cache line.
 #[derive(Default)]
-struct Deadlines(BTreeSet<(UnixMillis, Fingerprint)>);
+struct Deadlines {
+    keys: BTreeSet<(UnixMillis, Fingerprint)>,
+    /// The key that `random_volatile` last took from here.
+    last_sampled: (UnixMillis, Fingerprint),
+}
 
 #[derive(Default)]
 pub(crate) struct Database {
@@ -46,23 +54,33 @@ pub(crate) struct Database {
 
 impl Database {
     pub(super) fn volatile_len(&self) -> usize {
-        self.deadlines.as_ref().map_or(0, |deadlines| deadlines.0.len())
+        self.deadlines.as_ref().map_or(0, |deadlines| deadlines.keys.len())
     }
 
     pub(super) fn earliest_deadline(&self) -> Option<UnixMillis> {
-        Some(self.deadlines.as_ref()?.0.first()?.0)
+        Some(self.deadlines.as_ref()?.keys.first()?.0)
     }
 
     /// A key whose deadline is before `now`, the earliest first.
     pub(super) fn next_expired(&self, now: UnixMillis) -> Option<Position> {
-        let &(deadline, fingerprint) = self.deadlines.as_ref()?.0.first().filter(|first| first.0 < now)?;
+        let &(deadline, fingerprint) = self.deadlines.as_ref()?.keys.first().filter(|first| first.0 < now)?;
         self.entries.locate_by(fingerprint, |entry| entry.deadline() == Some(deadline))
+    }
+
+    /// Some key that has a deadline. Where such keys are too rare to hit upon, they take turns.
+    pub(super) fn random_volatile(&mut self) -> Option<Position> {
+        let Deadlines { keys, last_sampled } = &mut **self.deadlines.as_mut()?;
+        let mut draws = std::iter::from_fn(|| self.entries.random()).take(VOLATILE_DRAWS);
+        draws.find(|position| self.entries.at(*position).deadline().is_some()).or_else(|| {
+            *last_sampled = *keys.range((Excluded(*last_sampled), Unbounded)).next().or(keys.first())?;
+            self.entries.locate_by(last_sampled.1, |entry| entry.deadline() == Some(last_sampled.0))
+        })
     }
 
     /// Updates the index for the entry at `position`, whose deadline goes from `old` to `new`.
     pub(super) fn reindex(&mut self, position: Position, old: Option<UnixMillis>, new: Option<UnixMillis>) {
         let fingerprint = Fingerprint::of(self.entries.at(position).key());
-        let Deadlines(deadlines) = &mut **self.deadlines.get_or_insert_default();
+        let deadlines = &mut self.deadlines.get_or_insert_default().keys;
         if let Some(old) = old {
             deadlines.remove(&(old, fingerprint));
         }

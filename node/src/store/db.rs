@@ -24,6 +24,7 @@ pub(crate) struct Activity {
     pub(crate) hits: u64,
     pub(crate) misses: u64,
     pub(crate) expired: u64,
+    pub(crate) evicted: u64,
     pub(crate) changes: u64,
 }
 
@@ -44,6 +45,8 @@ pub(crate) struct Db {
     /// The slot of the running command's keys, if routing has found it.
     pub(crate) routed_slot: Option<Slot>,
     pub(crate) tracking: Tracking,
+    /// Whether a lookup counts as a use of its key.
+    pub(crate) marks_use: bool,
     /// The classes of event to record in `events`.
     pub(crate) recorded_events: EventClass,
     pub(crate) events: Vec<Event>,
@@ -59,6 +62,7 @@ impl Db {
             now,
             routed_slot: None,
             tracking: Tracking::default(),
+            marks_use: true,
             recorded_events: EventClass::empty(),
             events: Vec::new(),
             ready: VecDeque::new(),
@@ -99,17 +103,28 @@ impl Db {
 
     #[cold]
     pub(super) fn expire_at(&mut self, slot: Slot, position: Position) {
-        let entry = self.take_at(slot, position);
         self.activity.expired += 1;
-        self.announce_change(slot, entry.key(), EventClass::EXPIRED, "expired");
+        self.discard_at(slot, position, EventClass::EXPIRED, "expired");
+    }
+
+    pub(super) fn evict_at(&mut self, slot: Slot, position: Position) {
+        self.activity.evicted += 1;
+        self.discard_at(slot, position, EventClass::EVICTED, "evicted");
+    }
+
+    fn discard_at(&mut self, slot: Slot, position: Position, class: EventClass, event: &'static str) {
+        let entry = self.take_at(slot, position);
+        self.announce_change(slot, entry.key(), class, event);
         reclaim::discard(entry);
     }
 
     #[inline]
     fn use_at(&mut self, slot: Slot, position: Position) -> &mut Entry {
-        let (tracking, now) = (self.tracking, self.now);
+        let (tracking, marks_use, now) = (self.tracking, self.marks_use, self.now);
         let entry = self.database(slot).entries.at_mut(position);
-        entry.set_access(tracking.used(entry.access(), now));
+        if marks_use {
+            entry.set_access(tracking.used(entry.access(), now));
+        }
         entry
     }
 

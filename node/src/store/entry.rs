@@ -14,7 +14,7 @@ use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
 use super::UnixMillis;
-use super::table::Keyed;
+use super::table::{Fingerprint, Keyed};
 use super::value::Value;
 
 /// Longer strings get an allocation of their own, so that renaming or expiring them copies little.
@@ -228,6 +228,14 @@ impl Entry {
 
     pub(crate) fn copied_as(&self, key: &[u8]) -> Self {
         Self::allocate(key, self.text(), self.value().cloned(), self.deadline())
+    }
+
+    /// The bytes that the key takes, with its places in the table and among the deadlines.
+    pub(crate) fn memory_usage(&self, samples: usize) -> usize {
+        let bucket = size_of::<Self>() + 1;
+        let deadline = self.deadline().map_or(0, |_| size_of::<(UnixMillis, Fingerprint)>());
+        let value = self.value().map_or(0, |value| value.memory_usage(samples));
+        self.header().layout().size().next_multiple_of(16) + bucket + deadline + value
     }
 
     pub(crate) fn type_name(&self) -> &'static str {

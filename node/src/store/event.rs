@@ -17,6 +17,8 @@ bitflags::bitflags! {
         const STREAM = 1 << 8;
         const KEY_MISS = 1 << 9;
         const NEW = 1 << 10;
+        /// No event has it, as there are no modules, but settings written for Redis name it.
+        const MODULE = 1 << 11;
     }
 }
 

@@ -1,5 +1,6 @@
 //! The 16,384 slots, their locks, and the summaries that spare a walk over all of them.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use hashbrown::HashMap;
@@ -37,6 +38,7 @@ pub(crate) struct Keyspace {
     occupancy: Box<[[AtomicU64; OCCUPANCY_WORDS]; DbIndex::COUNT]>,
     tallies: Box<[Tally; TALLIES]>,
     slots_by_state: [AtomicUsize; Serving::NAMES.len()],
+    on_slot_left: OnceLock<Box<dyn Fn(Slot) + Send + Sync>>,
 }
 
 fn boxed_array<T, const LEN: usize>(make: impl FnMut() -> T) -> Box<[T; LEN]> {
@@ -54,9 +56,15 @@ impl Keyspace {
             occupancy: boxed_array(|| std::array::from_fn(|_| AtomicU64::new(0))),
             tallies: boxed_array(Tally::default),
             slots_by_state: Default::default(),
+            on_slot_left: OnceLock::new(),
         };
         keyspace.slots_by_state[Serving::Unassigned.index()].store(Slot::COUNT, Relaxed);
         Box::leak(Box::new(keyspace))
+    }
+
+    /// Names what is done, under the slot's lock, whenever a slot is no longer served here.
+    pub(crate) fn on_slot_left(&self, action: impl Fn(Slot) + Send + Sync + 'static) {
+        self.on_slot_left.get_or_init(|| Box::new(action));
     }
 
     pub(crate) fn locks(&'static self) -> Locks {
@@ -189,7 +197,11 @@ impl Locks {
         let data = self.slot(slot);
         counts[data.serving().index()].fetch_sub(1, Relaxed);
         counts[serving.index()].fetch_add(1, Relaxed);
-        data.set_serving(serving);
+        if data.set_serving(serving)
+            && let Some(action) = self.keyspace.on_slot_left.get()
+        {
+            action(slot);
+        }
     }
 
     /// Removes a slot's keys from every database, and returns how many there were. They are freed

@@ -5,6 +5,7 @@ mod database;
 mod db;
 mod entry;
 mod event;
+mod eviction;
 mod keyspace;
 mod observers;
 mod reclaim;
@@ -15,15 +16,16 @@ pub(crate) mod table;
 pub(crate) mod types;
 mod value;
 
-pub(crate) use access::Tracking;
+pub(crate) use access::{Tracking, idle_millis};
 pub(crate) use database::DbIndex;
 pub(crate) use db::{Activity, Db, ReadyKey, WrongType};
 pub(crate) use entry::Entry;
 pub(crate) use event::{Event, EventClass};
+pub(crate) use eviction::{EvictionPolicy, Evictor};
 pub(crate) use keyspace::{Keyspace, Locks};
 pub(crate) use observers::{Flight, Waiter, Wake, WatchFlag};
+pub(crate) use reclaim::pending_frees;
 pub(crate) use serving::Serving;
-pub(crate) use slot_data::SlotData;
 pub(crate) use value::{Collection, Typed, Value};
 
 /// Milliseconds since the Unix epoch.

@@ -32,6 +32,9 @@ pub(crate) enum Wake {
     Served(Vec<u8>),
     /// It has to send its command through routing again.
     Retry,
+    TimedOut,
+    /// It gets this error reply.
+    Failed(&'static str),
 }
 
 /// A client blocked on keys of one slot.
@@ -50,11 +53,9 @@ pub(crate) struct Waiter {
 }
 
 impl Waiter {
-    pub(crate) fn wake(&self, wake: Wake) {
-        if let Some(sender) = self.wake.lock().take() {
-            // A client leaves the queues before it drops its end, under the lock held here.
-            let _ = sender.send(wake);
-        }
+    /// Called under the slot's lock. Returns whether the client was still waiting.
+    pub(crate) fn wake(&self, wake: Wake) -> bool {
+        self.wake.lock().take().is_some_and(|sender| sender.send(wake).is_ok())
     }
 }
 

@@ -1,7 +1,8 @@
 //! Frees large values on a thread of their own.
 
 use std::sync::LazyLock;
-use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
 
 use super::entry::Entry;
 use super::value::Value;
@@ -9,11 +10,13 @@ use super::value::Value;
 /// Enough for a flush of every slot. When the queue is full, the caller frees the value itself.
 const QUEUE_LEN: usize = 32 * 1024;
 
+static PENDING: AtomicUsize = AtomicUsize::new(0);
+
 static QUEUE: LazyLock<SyncSender<Box<dyn Send>>> = LazyLock::new(|| {
     let (queue, garbage) = sync_channel(QUEUE_LEN);
     // Without the thread the queue is closed, and callers free values themselves.
     if let Err(error) =
-        std::thread::Builder::new().name("reclaim".into()).spawn(|| garbage.into_iter().for_each(drop))
+        std::thread::Builder::new().name("reclaim".into()).spawn(|| garbage.into_iter().for_each(free))
     {
         tracing::warn!(%error, "large values will be freed on the request path");
     }
@@ -21,7 +24,22 @@ static QUEUE: LazyLock<SyncSender<Box<dyn Send>>> = LazyLock::new(|| {
 });
 
 pub(super) fn drop_later(garbage: impl Send + 'static) {
-    let _ = QUEUE.try_send(Box::new(garbage));
+    PENDING.fetch_add(1, Ordering::Relaxed);
+    if let Err(TrySendError::Full(garbage) | TrySendError::Disconnected(garbage)) =
+        QUEUE.try_send(Box::new(garbage))
+    {
+        free(garbage);
+    }
+}
+
+fn free(garbage: Box<dyn Send>) {
+    drop(garbage);
+    PENDING.fetch_sub(1, Ordering::Release);
+}
+
+/// How many values have left the keyspace and still take memory.
+pub(crate) fn pending_frees() -> usize {
+    PENDING.load(Ordering::Acquire)
 }
 
 #[inline]

@@ -33,14 +33,15 @@ impl SlotData {
         self.serving.as_deref().unwrap_or(&Serving::Owned)
     }
 
-    pub(super) fn set_serving(&mut self, serving: Serving) {
+    /// Returns whether the slot's clients now have to turn to another node.
+    pub(super) fn set_serving(&mut self, serving: Serving) -> bool {
         let was_owner = matches!(self.serving(), Serving::Owned | Serving::Migrating { .. });
-        if (!serving.is_local() || was_owner && matches!(serving, Serving::Importing { .. }))
-            && self.rare.is_some()
-        {
+        let has_left = !serving.is_local() || was_owner && matches!(serving, Serving::Importing { .. });
+        if has_left && self.rare.is_some() {
             self.update_observers(Observers::dismiss_all);
         }
         self.serving = (serving != Serving::Owned).then(|| Box::new(serving));
+        has_left
     }
 
     #[inline]

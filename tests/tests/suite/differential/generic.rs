@@ -43,6 +43,7 @@ pub(super) const FAMILY: Family = Family {
         ),
         ("RANDOMKEY", Custom(random_key)),
         ("OBJECT ( ENCODING | IDLETIME | REFCOUNT | FREQ ) @", Custom(same_kind_of_reply)),
+        ("MEMORY USAGE @ [ SAMPLES $small ]", Custom(same_kind_of_reply)),
         ("DUMP @", Custom(same_kind_of_reply)),
         (
             "( RESTORE | RESTORE-ASKING ) @ ( 0 | $millis | $unixms ABSTTL ) [ REPLACE ] [ IDLETIME $small | FREQ $int ]",

@@ -92,6 +92,17 @@ fn a_node_answers_as_valkey_does() {
 
 #[test]
 #[ignore = "needs valkey-server"]
+fn a_node_notifies_as_valkey_does() {
+    let flags = format!("{PACKING_LIMITS} --notify-keyspace-events KEAnm");
+    let [ours, theirs] = [Kind::Slotwise, Kind::Valkey].map(|kind| Server::owning_all_slots(kind, &flags));
+    let connect = || Pair { ours: ours.client(), theirs: theirs.client() };
+    let mut listeners = connect();
+    listeners.agree(&["PSUBSCRIBE", "*"], Compare::Exact).unwrap();
+    Run::from_environment(15_000).with_listeners(connect(), listeners);
+}
+
+#[test]
+#[ignore = "needs valkey-server"]
 fn the_command_table_matches_valkeys() {
     /// Without the subcommands, which are compared on their own, and the notes on key specifications.
     fn facts(info: &Value) -> Vec<Value> {

@@ -13,6 +13,8 @@ const PIPELINE_DEPTH: usize = 40;
 /// Contents are compared, and the protocol and the database chosen anew, after this many commands.
 const ROUND: usize = 3000;
 const DATABASES: [&str; 2] = ["0", "9"];
+/// Their results are random, so Valkey is sent another command to the same effect.
+const MIRRORED: [&str; 1] = ["spop"];
 
 pub struct Pair {
     pub ours: Client,
@@ -67,6 +69,15 @@ impl Run {
 
     /// Panics at the first difference. Returns the commands that succeeded at least once.
     pub fn against(&self, pair: Pair) -> BTreeSet<&'static str> {
+        self.drive(pair, None)
+    }
+
+    /// Like `against`, and after each command compares the messages that two subscribers have been sent.
+    pub(super) fn with_listeners(&self, pair: Pair, listeners: Pair) {
+        self.drive(pair, Some(listeners));
+    }
+
+    fn drive(&self, pair: Pair, listeners: Option<Pair>) -> BTreeSet<&'static str> {
         let only = std::env::var("DIFFERENTIAL_ONLY").ok();
         let is_wanted = |family: &&&Family| {
             only.as_ref().is_none_or(|only| only.split(',').any(|name| name == family.name))
@@ -78,8 +89,14 @@ impl Run {
             .filter(|(template, ..)| !self.without.iter().any(|start| template.starts_with(start)))
             .collect();
         let mut random = fastrand::Rng::with_seed(self.seed);
-        let mut driver =
-            Driver { pair, queued: Vec::new(), sent: 0, seed: self.seed, succeeded: BTreeSet::new() };
+        let mut driver = Driver {
+            pair,
+            listeners,
+            queued: Vec::new(),
+            sent: 0,
+            seed: self.seed,
+            succeeded: BTreeSet::new(),
+        };
         while driver.sent < self.commands {
             driver.pair.call(&["HELLO", if random.bool() { "2" } else { "3" }]);
             driver.submit(vec![b"SELECT".into(), DATABASES[random.usize(..2)].into()], Compare::Exact);
@@ -102,6 +119,7 @@ impl Run {
 
 struct Driver {
     pair: Pair,
+    listeners: Option<Pair>,
     queued: Vec<(Request, Compare)>,
     sent: usize,
     seed: u64,
@@ -114,10 +132,10 @@ impl Driver {
         if let Compare::Custom(check) = compare {
             self.drain();
             let verdict = check(&mut self.pair, &request);
-            self.judge(&request, verdict);
+            self.judge(&request, compare, verdict);
         } else {
             self.queued.push((request, compare));
-            if self.queued.len() == PIPELINE_DEPTH {
+            if self.queued.len() == PIPELINE_DEPTH || self.listeners.is_some() {
                 self.drain();
             }
         }
@@ -133,11 +151,16 @@ impl Driver {
                 (Some(ours), Some(theirs)) => compare.check(ours, theirs),
                 replies => Err(format!("a connection closed: {replies:?}")),
             };
-            self.judge(&request, verdict);
+            self.judge(&request, compare, verdict);
         }
     }
 
-    fn judge(&mut self, request: &Request, verdict: Result<Value, String>) -> Value {
+    fn judge(&mut self, request: &Request, compare: Compare, verdict: Result<Value, String>) -> Value {
+        let verdict = verdict.and_then(|reply| {
+            // A custom check may read more on one side, and a node looks all keys up before it refuses one's type.
+            let has_same_reads = !matches!(compare, Compare::Custom(_)) && !reply.is_error();
+            self.compare_messages(request, has_same_reads).map(|()| reply)
+        });
         let reply = verdict.unwrap_or_else(|difference| {
             let words: Vec<_> = request.iter().map(|arg| format!("\"{}\"", arg.escape_ascii())).collect();
             panic!("seed {}, near command {}: {}\n{difference}", self.seed, self.sent, words.join(" "))
@@ -148,13 +171,28 @@ impl Driver {
         reply
     }
 
+    fn compare_messages(&mut self, request: &Request, with_misses: bool) -> Result<(), String> {
+        let Some(listeners) = &mut self.listeners else { return Ok(()) };
+        let [ours, theirs] = [&mut listeners.ours, &mut listeners.theirs].map(|listener| {
+            listener.send("PING");
+            let messages = std::iter::repeat_with(|| listener.receive());
+            let mut messages: Vec<_> = messages.take_while(|message| message.items()[0] != "pong").collect();
+            messages.retain(|message| with_misses || !message.to_string().contains("keymiss"));
+            Value::Aggregate(b'*', messages)
+        });
+        if MIRRORED.iter().any(|name| request[0].eq_ignore_ascii_case(name.as_bytes())) {
+            return Ok(());
+        }
+        Compare::Exact.check(ours, theirs).map(drop)
+    }
+
     fn ask(&mut self, args: &[&[u8]], compare: Compare) -> Value {
         let request: Request = args.iter().map(|arg| arg.to_vec()).collect();
         let verdict = match compare {
             Compare::Custom(check) => check(&mut self.pair, &request),
             _ => self.pair.agree(args, compare),
         };
-        self.judge(&request, verdict)
+        self.judge(&request, compare, verdict)
     }
 
     fn compare_contents(&mut self) {

@@ -1,0 +1,98 @@
+//! The checks between a request and its handler, or its place in a transaction.
+
+use std::time::Duration;
+
+use slotwise_common::command::{Command, Flags};
+
+use super::pubsub;
+use super::room::Room;
+use crate::clients::Paused;
+use crate::request::routing::{self, Refusal, Step};
+use crate::request::{Call, Error, Outcome, Session, Suspension};
+
+const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
+/// How often a write that waits for memory to be freed looks again.
+const ROOM_POLL: Duration = Duration::from_millis(1);
+
+/// The command's flags; for EXEC, those of the queued commands too.
+pub(super) fn effective_flags(command: &Command, session: &Session) -> Flags {
+    match &session.transaction {
+        Some(transaction) if command.name == "exec" => {
+            transaction.commands.iter().map(|(queued, _)| queued.flags).collect::<Flags>() | command.flags
+        }
+        _ => command.flags,
+    }
+}
+
+/// Locks the request's slot, unless the request is refused or has to wait.
+#[inline]
+pub(super) fn admit(call: &mut Call, room: Room) -> Outcome {
+    let verdict = match route(call) {
+        Ok(()) if room == Room::Enough && !call.session.is_listening() && !call.node.pause.may_be_on() => {
+            return Ok(());
+        }
+        Ok(()) => check_restrictions(call, room),
+        Err(Refusal::InFlight(flight)) => call.suspend(Suspension::Retry(Box::pin(flight.landed()))),
+        Err(Refusal::Reply(error)) => Err(error),
+    };
+    let Err(Error::Reply(reason)) = verdict else { return verdict };
+    call.stats.command(call.command).rejected.add(1);
+    Err(call.session.refused(Some(call.command), reason.into_owned(), &mut call.db.locks).into())
+}
+
+#[inline]
+fn route(call: &mut Call) -> Result<(), Refusal> {
+    let mut db = call.session.db;
+    if let Some(transaction) = &call.session.transaction {
+        if call.command.flags.contains(Flags::NO_MULTI) {
+            let name = call.command.name;
+            return Err(Error::from(format!("ERR Command '{name}' not allowed inside a transaction")).into());
+        }
+        db = transaction.selected.unwrap_or(db);
+    }
+    match call.command.slot(call.request) {
+        Ok(Some(slot)) => {
+            routing::admit(call, slot, &[Step { command: call.command, request: call.request, db }])
+        }
+        Ok(None) => Ok(()),
+        Err(cross_slot) => Err(Error::from(cross_slot.to_string()).into()),
+    }
+}
+
+#[cold]
+fn check_restrictions(call: &mut Call, room: Room) -> Outcome {
+    let (command, flags) = (call.command, effective_flags(call.command, call.session));
+    if room == Room::Exhausted {
+        return Err(OUT_OF_MEMORY);
+    }
+    let suits_subscribers =
+        pubsub::changes_subscriptions(command) || matches!(command.name, "ping" | "quit" | "reset");
+    if call.session.is_in_subscribed_mode() && !suits_subscribers {
+        return Err(format!(
+            "ERR Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in \
+             this context",
+            command.name
+        )
+        .into());
+    }
+    let has_effects = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+    if call.session.monitoring && (has_effects || flags.contains(Flags::READONLY)) {
+        return Err("ERR Replica can't interact with the keyspace".into());
+    }
+    if call.node.pause.current().is_some_and(|(paused, _)| paused == Paused::All || has_effects) {
+        return call.suspend(Suspension::Paused);
+    }
+    match room {
+        Room::Awaited => call.suspend(Suspension::Retry(Box::pin(tokio::time::sleep(ROOM_POLL)))),
+        // Far over the limit, as when it has just been lowered, a write goes ahead once it has paid its way.
+        Room::Growing { freed } if freed < 2 * incoming_bytes(call) => {
+            call.suspend(Suspension::Retry(Box::pin(tokio::task::yield_now())))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn incoming_bytes(call: &Call) -> usize {
+    let queued = call.session.transaction.as_ref().filter(|_| call.command.name == "exec");
+    queued.map_or_else(|| call.request.iter().map(|arg| arg.len()).sum(), |transaction| transaction.bytes)
+}
