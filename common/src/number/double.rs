@@ -51,6 +51,24 @@ impl DoubleText {
         text
     }
 
+    /// As C's `%.17g` writes it.
+    pub fn with_17_digits(value: f64) -> Self {
+        if !value.is_finite() || value.fract() == 0.0 && value.abs() < 1e17 {
+            return Self::new(value);
+        }
+        let scientific = format!("{:.16e}", value.abs());
+        let (significand, magnitude) = scientific.split_once('e').unwrap_or_default();
+        let (digits, magnitude) = (significand.replace('.', ""), magnitude.parse().unwrap_or(0));
+        let mut text = Self::default();
+        text.push(if value < 0.0 { "-" } else { "" });
+        if (-4..17).contains(&magnitude) {
+            text.push_fraction(digits.trim_end_matches('0'), magnitude);
+        } else {
+            text.push_scientific(digits.trim_end_matches('0'), magnitude, 2);
+        }
+        text
+    }
+
     #[inline]
     fn push(&mut self, part: &str) {
         self.bytes[self.len.into()..][..part.len()].copy_from_slice(part.as_bytes());
@@ -63,25 +81,36 @@ impl DoubleText {
 
     /// Writes `digits` times ten to the `exponent`.
     fn push_scaled(&mut self, digits: &str, exponent: i32) {
-        let whole_digits = digits.len() as i32 + exponent;
-        let magnitude = whole_digits - 1;
+        let magnitude = digits.len() as i32 + exponent - 1;
         if (0..TOO_MANY_ZEROS).contains(&exponent) {
             self.push(digits);
             self.push_zeros(exponent);
         } else if exponent < 0 && (exponent > -7 || magnitude.abs() < 4) {
-            let (whole, fraction) = digits.split_at(whole_digits.max(0) as usize);
-            self.push(if whole.is_empty() { "0" } else { whole });
-            self.push(".");
-            self.push_zeros(-whole_digits);
-            self.push(fraction);
+            self.push_fraction(digits, magnitude);
         } else {
-            let (first, rest) = digits.split_at(1);
-            self.push(first);
-            self.push(if rest.is_empty() { "" } else { "." });
-            self.push(rest);
-            self.push(if magnitude < 0 { "e" } else { "e+" });
-            self.push(itoa::Buffer::new().format(magnitude));
+            self.push_scientific(digits, magnitude, 1);
         }
+    }
+
+    /// The first digit counts ten to the `magnitude`, and the last comes after the point.
+    fn push_fraction(&mut self, digits: &str, magnitude: i32) {
+        let (whole, fraction) = digits.split_at((magnitude + 1).max(0) as usize);
+        self.push(if whole.is_empty() { "0" } else { whole });
+        self.push(".");
+        self.push_zeros(-magnitude - 1);
+        self.push(fraction);
+    }
+
+    fn push_scientific(&mut self, digits: &str, magnitude: i32, exponent_width: i32) {
+        let (first, rest) = digits.split_at(1);
+        self.push(first);
+        self.push(if rest.is_empty() { "" } else { "." });
+        self.push(rest);
+        self.push(if magnitude < 0 { "e-" } else { "e+" });
+        let mut buffer = itoa::Buffer::new();
+        let exponent = buffer.format(magnitude.unsigned_abs());
+        self.push_zeros(exponent_width - exponent.len() as i32);
+        self.push(exponent);
     }
 }
 
@@ -125,12 +154,29 @@ mod tests {
     }
 
     #[test]
+    fn seventeen_digits_are_written_as_c_writes_them() {
+        for (value, text) in [
+            (-0.1, "-0.10000000000000001"),
+            (2.5, "2.5"),
+            (1e16, "10000000000000000"),
+            (1e17, "1e+17"),
+            (0.0001, "0.0001"),
+            (0.00001, "1.0000000000000001e-05"),
+            (5e-324, "4.9406564584124654e-324"),
+        ] {
+            assert_eq!(DoubleText::with_17_digits(value).escape_ascii().to_string(), text);
+        }
+    }
+
+    #[test]
     fn every_double_reads_back() {
         let mut random = fastrand::Rng::with_seed(1);
         let powers_of_two = (0..2047).map(|exponent| exponent << 52);
         let samples = (0..100_000).map(|_| random.u64(..)).chain(powers_of_two).map(f64::from_bits);
         for value in samples.chain([f64::MAX, f64::INFINITY]).filter(|value| !value.is_nan()) {
-            assert_eq!(parse_f64(&DoubleText::new(value)).map(f64::to_bits), Some(value.to_bits()));
+            for text in [DoubleText::new(value), DoubleText::with_17_digits(value)] {
+                assert_eq!(parse_f64(&text).map(f64::to_bits), Some(value.to_bits()));
+            }
         }
     }
 

@@ -1,5 +1,0 @@
-//! The sorted set commands.
-
-use super::prelude::*;
-
-pub(super) const HANDLERS: Handlers = &[];
