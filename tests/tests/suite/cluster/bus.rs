@@ -66,3 +66,19 @@ fn a_stranger_that_says_nothing_is_cut_off() {
     let node = Server::node(Kind::Slotwise, "--cluster-node-timeout 500");
     assert_eq!(connect(&node).read(&mut [0]).unwrap(), 0);
 }
+
+#[test]
+fn no_peer_sees_the_middle_of_a_transaction() {
+    let node = Server::owning_all_slots(Kind::Slotwise, "");
+    let (mut socket, mut admin) = (connect(&node), node.client());
+    let filler = "CLUSTER INFO\n".repeat(50);
+    let transaction = format!("MULTI\nCLUSTER DELSLOTS 0\n{filler}CLUSTER ADDSLOTS 0\nEXEC");
+    let repairs = std::thread::spawn(move || (0..50).for_each(|_| drop(admin.pipeline(&transaction))));
+    while !repairs.is_finished() {
+        let mut answer = [0; HEADER_LEN];
+        socket.write_all(&frame(PING, HEADER_LEN)).unwrap();
+        socket.read_exact(&mut answer).unwrap();
+        assert_eq!(answer[80], 0xff, "slot 0 is not claimed");
+    }
+    repairs.join().unwrap();
+}
