@@ -25,6 +25,7 @@ pub(super) struct Message {
     pub(super) replication_offset: u64,
     pub(super) cluster_is_up: bool,
     pub(super) never_fails_over: bool,
+    /// Whether it knows shard ids and bans.
     pub(super) reads_extensions: bool,
     pub(super) body: Body,
 }

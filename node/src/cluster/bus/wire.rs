@@ -276,9 +276,9 @@ pub(super) fn decode(frame: &[u8]) -> Result<Message, Malformed> {
     let _reserved = input.bytes::<RESERVED_LEN>()?;
     let [_tls_port, bus_port, node_flags] = input.u16s()?;
     let [state, message_flags, _, _] = *input.bytes()?;
-    let reads_extensions = message_flags & message_flag::EXTENSIONS != 0;
+    let has_extensions = message_flags & message_flag::EXTENSIONS != 0;
 
-    let mut gossip = || input.gossip(rumors, flag_if(reads_extensions, extensions));
+    let mut gossip = || input.gossip(rumors, flag_if(has_extensions, extensions));
     let body = match kind {
         kind::PING => Body::Heartbeat(Beat::Ping, gossip()?),
         kind::PONG => Body::Heartbeat(Beat::Pong, gossip()?),
@@ -301,6 +301,10 @@ pub(super) fn decode(frame: &[u8]) -> Result<Message, Malformed> {
     if !input.0.is_empty() {
         return Err(Malformed::Length);
     }
+    // The message's flag does not tell: Redis 7.0 sets it for its host name, and logs any other extension.
+    let names_its_shard =
+        matches!(&body, Body::Heartbeat(_, Gossip { extensions: Some(found), .. }) if found.shard.is_some());
+    let reads_extensions = names_its_shard || node_flags & node_flag::READS_EXTENSIONS != 0;
     let is_replica = primary.is_some() || node_flags & node_flag::REPLICA != 0;
     Ok(Message {
         sender,

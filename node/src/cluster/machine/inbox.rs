@@ -71,7 +71,7 @@ impl Machine {
         let Some(member) = self.topology.roster.peer_mut(sender) else { return };
         let asked = member.pulse.ping_sent.take_if(|_| is_answer);
         let arrival = Arrival { link, message, asked };
-        member.reads_extensions = message.reads_extensions;
+        member.reads_extensions |= message.reads_extensions;
         member.replication_offset = message.replication_offset;
         member.never_fails_over = message.never_fails_over;
         let is_outdated = message.config_epoch < member.epoch && !arrival.is_newer_than(member.epoch_learned);

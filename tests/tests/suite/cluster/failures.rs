@@ -34,7 +34,7 @@ on_both_kinds! {
         let (dead, mut client) = (nodes[2].id(), nodes[0].client());
         client.ok("CONFIG SET cluster-require-full-coverage no");
         client.ok("SET b 1");
-        nodes.truncate(1);
+        nodes[1..].iter_mut().for_each(|node| node.process.kill());
         wait_until_down(&nodes[0]);
         assert_eq!(listing(&nodes[0], &dead).unwrap().flags, ["master", "fail?"]);
         assert_eq!(client.call("GET b"), DOWN);

@@ -31,7 +31,8 @@ on_both_kinds! {
     fn forgetting_spreads_to_the_other_nodes(kind) {
         let mut cluster = cluster_of(kind, 2);
         join(&mut cluster, Server::node(kind, BRISK));
-        let gone = cluster.nodes.pop().unwrap().id();
+        let gone = cluster.nodes[2].id();
+        cluster.nodes[2].process.kill();
         cluster.nodes[0].client().ok(&format!("CLUSTER FORGET {gone}"));
         assert_eq!(listing(&cluster.nodes[0], &gone), None);
         wait_until("the other node to forget", || listing(&cluster.nodes[1], &gone).is_none());
@@ -40,7 +41,7 @@ on_both_kinds! {
 
     fn a_soft_reset_keeps_the_id_and_the_epoch_and_a_hard_one_neither(kind) {
         let mut nodes = cluster_of(kind, 2).nodes;
-        nodes.truncate(1);
+        nodes[1].process.kill();
         let (id, mut client) = (nodes[0].id(), nodes[0].client());
         client.ok("CLUSTER RESET");
         assert_eq!(client.pipeline("CLUSTER SLOTS\nGET b"), "[[], -CLUSTERDOWN Hash slot not served]");

@@ -22,6 +22,15 @@ fn joins_and_trades_a_slot(peer: Kind) {
     nodes[0].client().ok("CONFIG SET cluster-announce-hostname a.example");
     let id = nodes[0].id();
     wait_for_listing(&nodes[2], &id, "the host name", |listing| listing.address.ends_with(",a.example"));
+    let answers = || {
+        nodes[0]
+            .client()
+            .field("CLUSTER INFO", "cluster_stats_messages_pong_received")
+            .parse::<u64>()
+            .unwrap()
+    };
+    let before = answers();
+    wait_until("more heartbeats", || answers() > before + 4);
     nodes[0].client().ok("CONFIG SET cluster-announce-hostname \"\"");
     wait_for_listing(&nodes[2], &id, "the host name to go", |listing| !listing.address.contains(','));
     for node in nodes {
@@ -134,7 +143,8 @@ fn forgetting_spreads_between_the_two_kinds() {
     for (told, other) in [(0, 1), (1, 0)] {
         let mut cluster = Cluster::start(&[Kind::Valkey, Kind::Slotwise], BRISK);
         join(&mut cluster, Server::node(Kind::Slotwise, BRISK));
-        let gone = cluster.nodes.pop().unwrap().id();
+        let gone = cluster.nodes[2].id();
+        cluster.nodes[2].process.kill();
         cluster.nodes[told].client().ok(&format!("CLUSTER FORGET {gone}"));
         wait_until("the other kind to forget", || listing(&cluster.nodes[other], &gone).is_none());
     }
