@@ -138,6 +138,11 @@ impl Command {
         !self.key_specs.is_empty()
     }
 
+    /// Whether the first argument is always its only key.
+    pub fn has_one_leading_key(&self) -> bool {
+        matches!(self.key_finder, KeyFinder::Single(1))
+    }
+
     /// Whether what it is routed by are shard channels.
     pub fn takes_channels(&self) -> bool {
         self.key_specs.iter().any(|(_, flags)| flags.contains(KeyFlags::NOT_KEY))

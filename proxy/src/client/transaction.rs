@@ -1,0 +1,129 @@
+//! MULTI and EXEC. Commands are queued in the proxy, and sent whole.
+
+use slotwise_common::command::{Command, Flags};
+use slotwise_common::resp::encode;
+use slotwise_common::slot::Slot;
+
+use super::Client;
+use super::admission::{Admission, Request, refusal};
+use super::context::Context;
+use crate::routing::{CROSS_SLOT, Handling, Local, Operation, Plan, Traits, Verb};
+
+/// The commands queued since MULTI.
+#[derive(Debug, Default)]
+pub(crate) struct Transaction {
+    pub(crate) frames: Vec<u8>,
+    pub(crate) len: u32,
+    pub(crate) plan: Plan,
+    /// It changes its connection, or its reply needs changing, so it cannot go on a shared link.
+    needs_own_connection: bool,
+    /// A command was refused, so EXEC will be too.
+    pub(crate) is_doomed: bool,
+}
+
+impl Transaction {
+    pub(crate) const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+    pub(crate) const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+
+    /// Adds a command whose keys are in `plan`'s slot, if all others and the watched keys are too.
+    pub(crate) fn add(
+        &mut self,
+        frame: &[u8],
+        plan: Option<Plan>,
+        watched: Option<Slot>,
+    ) -> Result<(), &'static str> {
+        let bound = self.plan.slot.or(watched);
+        let plan = plan
+            .filter(|plan| plan.slot.zip(bound).is_none_or(|(slot, bound)| slot == bound))
+            .ok_or(CROSS_SLOT)?;
+        self.plan.slot = self.plan.slot.or(plan.slot);
+        self.plan.traits |= plan.traits & (Traits::WRITE | Traits::PROGRAM);
+        self.needs_own_connection |= plan.traits.contains(Traits::PUBLISH);
+        self.frames.extend_from_slice(frame);
+        self.len += 1;
+        Ok(())
+    }
+}
+
+impl Client {
+    pub(super) fn on_transaction_verb(
+        &mut self,
+        context: &mut Context,
+        verb: Verb,
+        command: &Command,
+        request: Request,
+    ) -> Admission {
+        match (verb, self.session.transaction.is_some()) {
+            (Verb::Multi | Verb::Unwatch, true) => {
+                return self.enqueue(context, command, Handling::Transaction(verb), request);
+            }
+            (Verb::Exec, true) => return self.exec(context, request),
+            (Verb::Exec, false) => return self.reply_error(context, "ERR EXEC without MULTI"),
+            (Verb::Discard, false) => return self.reply_error(context, "ERR DISCARD without MULTI"),
+            (Verb::Multi, false) => self.session.transaction = Some(Box::default()),
+            (Verb::Discard, true) | (Verb::Unwatch, false) => {
+                self.session.transaction = None;
+                self.session.unwatch(context);
+            }
+        }
+        self.reply(context, |out| out.extend_from_slice(encode::OK))
+    }
+
+    pub(super) fn enqueue(
+        &mut self,
+        context: &mut Context,
+        command: &Command,
+        handling: Handling,
+        request: Request,
+    ) -> Admission {
+        if command.flags.contains(Flags::NO_MULTI) {
+            return self
+                .refuse(context, format!("ERR Command '{}' not allowed inside a transaction", command.name));
+        }
+        let runs_on_a_node = matches!(
+            handling,
+            Handling::Simple(_)
+                | Handling::Forwarded(_)
+                | Handling::Alone(Operation::Blocking)
+                | Handling::Local(Local::Ping | Local::Echo | Local::Select)
+                | Handling::Transaction(Verb::Unwatch)
+        );
+        if !runs_on_a_node {
+            return self
+                .refuse(context, refusal(command.name, "inside a transaction it would see only one node"));
+        }
+        let watched = self.session.watch.as_ref().map(|watch| watch.slot);
+        let transaction = self.session.transaction.get_or_insert_default();
+        transaction.needs_own_connection |= matches!(handling, Handling::Local(Local::Select));
+        match transaction.add(
+            request.frame,
+            Plan::for_keys(command.key_args(request.args), Traits::of(command)),
+            watched,
+        ) {
+            Ok(()) => self.reply(context, |out| encode::simple(out, "QUEUED")),
+            Err(error) => self.refuse(context, error.to_owned()),
+        }
+    }
+
+    fn exec(&mut self, context: &mut Context, request: Request) -> Admission {
+        let is_watching = self.session.watch.is_some();
+        let is_plain = |transaction: &mut Box<Transaction>| {
+            transaction.is_doomed || !is_watching && !transaction.needs_own_connection
+        };
+        let Some(transaction) = self.session.transaction.take_if(is_plain) else {
+            return self.operate(context, Operation::Exec, request.frame);
+        };
+        if transaction.is_doomed {
+            self.session.unwatch(context);
+            return self.reply_error(context, "EXECABORT Transaction discarded because of previous errors.");
+        }
+        let frames = |out: &mut Vec<u8>| {
+            [Transaction::MULTI, &transaction.frames, Transaction::EXEC]
+                .iter()
+                .for_each(|part| out.extend_from_slice(part))
+        };
+        let plan = Plan { traits: transaction.plan.traits | Traits::BARRIER, ..transaction.plan };
+        self.submit(context, frames, transaction.len + 2, plan);
+        Admission::Taken
+    }
+}

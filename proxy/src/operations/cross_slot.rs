@@ -1,0 +1,178 @@
+//! Blocking pops and stream reads whose keys are on different nodes.
+//!
+//! Blocking on several nodes at once could take two elements. Instead the keys are tried in order
+//! without blocking, and between rounds the proxy looks, without taking, until one has something.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use futures_util::future::select_all;
+use hashbrown::HashMap;
+use slotwise_common::resp::{Element, elements, encode};
+use tokio::sync::Mutex;
+
+use super::blocking::{Blocked, Blocking};
+use super::{Answer, Task, checked};
+use crate::worker::Outbound;
+
+const LOOK_PERIOD: Duration = Duration::from_millis(5);
+/// Every reader of a stream looks for itself.
+const STREAM_LOOK_PERIOD: Duration = Duration::from_millis(20);
+/// Reading a consumer's history after this id delivers nothing, yet fails as the real read would.
+const BEYOND_ALL_IDS: &[u8] = b"18446744073709551615-18446744073709551614";
+
+/// A key with its database.
+type Place = (u16, Vec<u8>);
+
+thread_local! {
+    /// The clients that wait on a key take turns, first come first served, and only the first one looks.
+    static TURNS: RefCell<HashMap<Place, Weak<Turn>>> = RefCell::default();
+}
+
+struct Turn(Place, Mutex<()>);
+
+impl Turn {
+    fn at(place: Place) -> Rc<Self> {
+        TURNS.with_borrow_mut(|turns| {
+            turns.get(&place).and_then(Weak::upgrade).unwrap_or_else(|| {
+                let turn = Rc::new(Self(place.clone(), Mutex::new(())));
+                turns.insert(place, Rc::downgrade(&turn));
+                turn
+            })
+        })
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let _ = TURNS.try_with(|turns| turns.borrow_mut().remove(&self.0));
+    }
+}
+
+pub(super) async fn run(task: &Task<'_>, request: &Blocking) -> Answer {
+    let blocked = Blocked::new(task);
+    let attempts: Vec<_> =
+        (0..request.key_positions.len()).map(|index| alone(request, index, None)).collect();
+    if request.command.name == "xreadgroup" {
+        let checks = (0..attempts.len()).map(|index| alone(request, index, Some(BEYOND_ALL_IDS))).collect();
+        task.worker
+            .route_all(task.dialect, checks)
+            .await
+            .into_iter()
+            .try_for_each(|reply| result_of(reply).map(drop))?;
+    }
+    let turns: Vec<_> = request.keys().map(|key| Turn::at((task.dialect.db, key.to_vec()))).collect();
+    let mut held_turn = None;
+    loop {
+        let found = if request.reads_streams() {
+            read_all(task, request, &attempts).await?
+        } else {
+            pop_first(task, &attempts).await?
+        };
+        drop(held_turn.take());
+        if let Some(reply) = found {
+            return Ok(reply);
+        }
+        if request.timeout_position.is_none() || request.is_overdue() {
+            return task.null_array();
+        }
+        let something_there = async {
+            if request.reads_streams() {
+                tokio::time::sleep(STREAM_LOOK_PERIOD).await;
+                return None;
+            }
+            Some(select_all(turns.iter().map(|turn| Box::pin(look_out(task, request, turn)))).await.0)
+        };
+        let timeout = async {
+            tokio::time::sleep_until(request.deadline?.into()).await;
+            Some(())
+        };
+        tokio::select! {
+            biased;
+            interruption = blocked.interruption() => return blocked.interrupted(interruption),
+            Some(()) = timeout => return task.null_array(),
+            turn = something_there => held_turn = turn,
+        }
+    }
+}
+
+/// The request for one of its keys alone, inside a transaction, where it cannot block.
+fn alone(request: &Blocking, index: usize, id: Option<&[u8]>) -> Outbound {
+    let (first, count) = (request.key_positions[0], request.key_positions.len());
+    let mut args: Vec<&[u8]> = request.args[..first].iter().map(Vec::as_slice).collect();
+    if request.command.name.ends_with("mpop") {
+        args[first - 1] = b"1";
+    }
+    args.push(&request.args[first + index]);
+    let rest = request.args[first + count..].iter().map(Vec::as_slice);
+    if request.reads_streams() {
+        // An id too many is kept, for the node to complain about.
+        args.extend(
+            rest.enumerate().filter(|(at, _)| *at == index || *at >= count).map(|(_, own)| id.unwrap_or(own)),
+        );
+    } else {
+        args.extend(rest);
+    }
+    Outbound::transaction([Outbound::new(&args)])
+}
+
+/// What the one command of a transaction gave, unless that is a null.
+fn result_of(reply: Vec<u8>) -> Result<Option<Vec<u8>>, String> {
+    let reply = checked(elements(&checked(reply)?).next().unwrap_or_default().to_vec())?;
+    Ok(Element::read(&reply).ok().flatten().is_some_and(|first| first.children > 0).then_some(reply))
+}
+
+async fn pop_first(task: &Task<'_>, attempts: &[Outbound]) -> Result<Option<Vec<u8>>, String> {
+    for attempt in attempts {
+        if let Some(reply) = result_of(task.worker.route(task.dialect, attempt.clone()).await)? {
+            return Ok(Some(reply));
+        }
+    }
+    Ok(None)
+}
+
+async fn read_all(
+    task: &Task<'_>,
+    request: &Blocking,
+    attempts: &[Outbound],
+) -> Result<Option<Vec<u8>>, String> {
+    let (mut streams, mut error) = (Vec::new(), None);
+    for reply in task.worker.route_all(task.dialect, attempts.to_vec()).await {
+        match result_of(reply) {
+            Ok(found) => streams.extend(found),
+            Err(failure) => error = error.or(Some(failure)),
+        }
+    }
+    // Entries that a group has handed out are delivered even if another stream failed.
+    if let Some(error) = error.filter(|_| streams.is_empty() || request.command.name == "xread") {
+        return Err(error);
+    }
+    // Each reply is an array or a map of one stream.
+    Ok(streams.first().map(|first| {
+        encode::frame(|out| {
+            encode::header(out, first[0], streams.len());
+            streams.iter().flat_map(|stream| elements(stream)).for_each(|part| out.extend_from_slice(part));
+        })
+    }))
+}
+
+/// Returns, holding the turn, when the key has a value of the wanted type or cannot be looked at.
+async fn look_out<'a>(
+    task: &Task<'_>,
+    request: &Blocking,
+    turn: &'a Turn,
+) -> tokio::sync::MutexGuard<'a, ()> {
+    let wanted: &[u8] = if request.command.name.starts_with("bz") { b"+zset\r\n" } else { b"+list\r\n" };
+    let (held, look) = (turn.1.lock().await, Outbound::new(&[b"TYPE", &turn.0.1[..]]));
+    loop {
+        let kind = task.worker.route(task.dialect, look.clone()).await;
+        if kind == wanted {
+            return held;
+        }
+        tokio::time::sleep(LOOK_PERIOD).await;
+        if kind.starts_with(b"-") {
+            return held;
+        }
+    }
+}

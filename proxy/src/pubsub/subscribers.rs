@@ -1,0 +1,110 @@
+//! Which of one worker's clients subscribe to what.
+
+use hashbrown::{HashMap, HashSet};
+use slotwise_common::resp::{Protocol, encode};
+
+use super::{Census, Topic, TopicKind};
+
+/// One client's topics. A client without any has no such value.
+#[derive(Debug, Default)]
+pub(crate) struct Subscriptions([HashSet<Vec<u8>>; 3]);
+
+impl Subscriptions {
+    pub(crate) fn len(&self, kind: TopicKind) -> usize {
+        self.0[kind as usize].len()
+    }
+}
+
+pub(crate) struct Subscribers {
+    census: &'static Census,
+    worker: usize,
+    clients: HashMap<Topic, HashSet<usize>>,
+}
+
+/// The reply for one topic. Shard channels are counted apart from channels and patterns.
+fn confirm(
+    out: &mut Vec<u8>,
+    protocol: Protocol,
+    word: &str,
+    kind: TopicKind,
+    name: Option<&[u8]>,
+    topics: Option<&Subscriptions>,
+) {
+    let counted =
+        TopicKind::ALL.into_iter().filter(|other| (*other == TopicKind::Shard) == (kind == TopicKind::Shard));
+    encode::push(out, protocol, 3);
+    encode::bulk(out, word);
+    match name {
+        Some(name) => encode::bulk(out, name),
+        None => encode::null(out, protocol),
+    }
+    encode::header(out, b':', topics.map_or(0, |topics| counted.map(|kind| topics.len(kind)).sum()));
+}
+
+impl Subscribers {
+    pub(crate) fn new(census: &'static Census, worker: usize) -> Self {
+        Self { census, worker, clients: HashMap::new() }
+    }
+
+    pub(crate) fn of(&self, topic: &Topic) -> impl Iterator<Item = usize> {
+        self.clients.get(topic).into_iter().flatten().copied()
+    }
+
+    /// Starts delivery of a topic that has joined the census for this client.
+    pub(crate) fn subscribe(
+        &mut self,
+        client: usize,
+        topics: &mut Option<Box<Subscriptions>>,
+        topic: &Topic,
+        protocol: Protocol,
+        out: &mut Vec<u8>,
+    ) {
+        if topics.get_or_insert_default().0[topic.kind as usize].insert(topic.name.clone()) {
+            self.clients.entry(topic.clone()).or_default().insert(client);
+        } else {
+            self.census.leave(topic, self.worker);
+        }
+        confirm(out, protocol, topic.kind.words()[0], topic.kind, Some(&topic.name), topics.as_deref());
+    }
+
+    /// Without `names`, from all topics of the kind.
+    pub(crate) fn unsubscribe(
+        &mut self,
+        client: usize,
+        topics: &mut Option<Box<Subscriptions>>,
+        kind: TopicKind,
+        names: &[&[u8]],
+        protocol: Protocol,
+        out: &mut Vec<u8>,
+    ) {
+        let names: Vec<_> = match names {
+            [] => topics.iter().flat_map(|topics| &topics.0[kind as usize]).cloned().collect(),
+            names => names.iter().map(|name| name.to_vec()).collect(),
+        };
+        if names.is_empty() {
+            confirm(out, protocol, kind.words()[1], kind, None, topics.as_deref());
+        }
+        for topic in names.into_iter().map(|name| Topic { kind, name }) {
+            if topics.as_mut().is_some_and(|topics| topics.0[kind as usize].remove(&topic.name)) {
+                self.remove(client, &topic);
+            }
+            confirm(out, protocol, kind.words()[1], kind, Some(&topic.name), topics.as_deref());
+        }
+        topics.take_if(|topics| topics.0.iter().all(HashSet::is_empty));
+    }
+
+    pub(crate) fn unsubscribe_all(&mut self, client: usize, topics: &mut Option<Box<Subscriptions>>) {
+        for (kind, names) in
+            TopicKind::ALL.into_iter().zip(topics.take().into_iter().flat_map(|topics| topics.0))
+        {
+            names.into_iter().for_each(|name| self.remove(client, &Topic { kind, name }));
+        }
+    }
+
+    fn remove(&mut self, client: usize, topic: &Topic) {
+        if self.clients.get_mut(topic).is_some_and(|clients| clients.remove(&client) && clients.is_empty()) {
+            self.clients.remove(topic);
+        }
+        self.census.leave(topic, self.worker);
+    }
+}

@@ -1,0 +1,153 @@
+//! Dividing MGET, MSET, DEL and their kin into parts, and putting the replies together again.
+
+use hashbrown::HashMap;
+use slotwise_common::command::Command;
+use slotwise_common::resp::{Element, elements, encode};
+use slotwise_common::slot::Slot;
+
+/// How the parts' replies make the whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Merge {
+    /// One element for each key, in the order of the keys.
+    Elements,
+    Sum,
+    /// Keys come with values, and each part says OK.
+    Pairs,
+}
+
+impl Merge {
+    /// From the tips that the table gives cluster clients.
+    pub(crate) fn of(command: &Command) -> Option<Self> {
+        Some(match command.tips.strip_prefix("request_policy:multi_shard")?.trim_start() {
+            "response_policy:agg_sum" => Self::Sum,
+            "response_policy:all_succeeded" => Self::Pairs,
+            _ => Self::Elements,
+        })
+    }
+
+    /// How many arguments go with each key.
+    pub(crate) fn step(self) -> usize {
+        if self == Self::Pairs { 2 } else { 1 }
+    }
+}
+
+/// How one request was divided.
+#[derive(Debug)]
+pub(crate) struct Split {
+    merge: Merge,
+    is_write: bool,
+    /// For each key, the part that has it.
+    parts_of_keys: Vec<u32>,
+}
+
+impl Split {
+    /// One part for each slot. `emit` is given each part's slot and request.
+    pub(crate) fn by_slot(
+        merge: Merge,
+        is_write: bool,
+        request: &[&[u8]],
+        emit: impl FnMut(Slot, &[&[u8]]),
+    ) -> Self {
+        let mut parts = HashMap::with_capacity(request.len().min(Slot::COUNT));
+        let part_of = |_, slot| {
+            let next = parts.len() as u32;
+            *parts.entry(slot).or_insert(next)
+        };
+        Self::divide(merge, is_write, request, part_of, emit)
+    }
+
+    /// One part for each key, for a slot whose keys are on two nodes.
+    pub(crate) fn by_key(
+        merge: Merge,
+        is_write: bool,
+        request: &[&[u8]],
+        emit: impl FnMut(Slot, &[&[u8]]),
+    ) -> Self {
+        Self::divide(merge, is_write, request, |index, _| index as u32, emit)
+    }
+
+    /// `part_of` has to number the parts in the order in which they first come up.
+    fn divide(
+        merge: Merge,
+        is_write: bool,
+        request: &[&[u8]],
+        mut part_of: impl FnMut(usize, Slot) -> u32,
+        mut emit: impl FnMut(Slot, &[&[u8]]),
+    ) -> Self {
+        let placed = request[1..].chunks(merge.step()).enumerate().map(|(index, item)| {
+            let slot = Slot::of_key(item[0]);
+            (part_of(index, slot), slot, item)
+        });
+        let mut placed: Vec<_> = placed.collect();
+        let parts_of_keys = placed.iter().map(|(part, ..)| *part).collect();
+        placed.sort_by_key(|(part, ..)| *part);
+        let mut args = vec![request[0]];
+        for items in placed.chunk_by(|left, right| left.0 == right.0) {
+            args.truncate(1);
+            args.extend(items.iter().flat_map(|(.., item)| *item));
+            emit(items[0].1, &args);
+        }
+        Self { merge, is_write, parts_of_keys }
+    }
+
+    /// Appends the whole reply, given the parts' in order.
+    pub(crate) fn join(&self, replies: &[Vec<u8>], out: &mut Vec<u8>) {
+        if let Some(error) = replies.iter().find_map(|reply| reply.strip_prefix(b"-")) {
+            let is_partial = self.is_write && replies.iter().any(|reply| !reply.starts_with(b"-"));
+            let warning: &[u8] = if is_partial { b" (other keys of the request were written)" } else { b"" };
+            return encode::error(out, [error.trim_ascii_end(), warning].concat());
+        }
+        match self.merge {
+            Merge::Pairs => out.extend_from_slice(encode::OK),
+            Merge::Sum => encode::integer(
+                out,
+                replies.iter().filter_map(|reply| Element::integer_of(reply)).fold(0, i64::saturating_add),
+            ),
+            Merge::Elements => {
+                let mut unread: Vec<_> = replies.iter().map(|reply| elements(reply)).collect();
+                encode::array(out, self.parts_of_keys.len());
+                for part in &self.parts_of_keys {
+                    let element = unread.get_mut(*part as usize).and_then(Iterator::next);
+                    out.extend_from_slice(element.unwrap_or(b"-ERR a node's reply is too short\r\n"));
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn elements_come_back_in_the_order_of_the_keys() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for round in 0..500 {
+            let keys: Vec<_> = (0..random.usize(1..20))
+                .map(|_| format!("{{{}}}{}", random.u8(..4), random.u8(..5)))
+                .collect();
+            let request: Vec<_> =
+                ["MGET"].into_iter().chain(keys.iter().map(String::as_str)).map(str::as_bytes).collect();
+            let mut replies = Vec::new();
+            let echo = |slot, part: &[&[u8]]| {
+                assert!(part[1..].iter().all(|key| Slot::of_key(key) == slot));
+                replies.push(encode::frame(|out| encode::request(out, &part[1..])));
+            };
+            let divide = if round % 2 == 0 { Split::by_slot } else { Split::by_key };
+            let split = divide(Merge::Elements, false, &request, echo);
+            assert_eq!(
+                encode::frame(|out| split.join(&replies, out)),
+                encode::frame(|out| encode::request(out, &keys))
+            );
+        }
+    }
+
+    #[test]
+    fn a_write_that_partly_failed_says_so() {
+        let split = Split::by_slot(Merge::Pairs, true, &[b"MSET", b"a", b"1", b"b", b"2"], |_, part| {
+            assert_eq!(part.len(), 3)
+        });
+        let joined = encode::frame(|out| split.join(&[b"+OK\r\n".to_vec(), b"-OOM full\r\n".to_vec()], out));
+        assert_eq!(joined, b"-OOM full (other keys of the request were written)\r\n");
+    }
+}

@@ -1,0 +1,45 @@
+//! What all of the proxy's threads share.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::time::Instant;
+
+use crate::pubsub::Census;
+use crate::routing::{ForeignCommands, ScriptCache};
+use crate::settings::ProxySettings;
+use crate::stats::Stats;
+use crate::topology::Atlas;
+
+/// There is one for the life of the process, so it is passed around as `&'static`.
+pub(crate) struct Shared {
+    pub(crate) settings: ProxySettings,
+    pub(crate) atlas: Atlas,
+    pub(crate) census: Census,
+    pub(crate) scripts: ScriptCache,
+    pub(crate) foreign_commands: ForeignCommands,
+    /// The highest database that all nodes were found to have.
+    pub(crate) highest_db: AtomicU32,
+    pub(crate) stats: Stats,
+    pub(crate) started: Instant,
+    /// Tells this run of the process from others.
+    pub(crate) run_id: String,
+    pub(crate) last_client_id: AtomicU64,
+    pub(crate) connected_clients: AtomicUsize,
+}
+
+impl Shared {
+    pub(crate) fn leak_new(settings: ProxySettings, census: Census) -> &'static Self {
+        Box::leak(Box::new(Self {
+            atlas: Atlas::default(),
+            census,
+            scripts: ScriptCache::default(),
+            foreign_commands: ForeignCommands::default(),
+            highest_db: AtomicU32::new(0),
+            stats: Stats::new(settings.threads.0),
+            started: Instant::now(),
+            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            last_client_id: AtomicU64::new(0),
+            connected_clients: AtomicUsize::new(0),
+            settings,
+        }))
+    }
+}

@@ -1,0 +1,128 @@
+//! Keeps the snapshot current by asking nodes, on the main thread.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use hashbrown::HashMap;
+use slotwise_common::address::Address;
+use slotwise_common::control::ControlConnection;
+
+use super::Atlas;
+use super::view::View;
+use crate::settings::ProxySettings;
+
+/// The least time between two refreshes, however many redirects call for one.
+const DEBOUNCE: Duration = Duration::from_millis(50);
+
+/// Runs for the life of the proxy. Until a seed answers with slots, it goes on asking.
+pub(crate) async fn discover(atlas: &Atlas, settings: &ProxySettings) {
+    let mut discovery =
+        Discovery { atlas, settings, links: HashMap::new(), unreachable: Vec::new(), turn: 0 };
+    let mut last_problem = None;
+    loop {
+        let problem = discovery.refresh().await.err();
+        if problem != last_problem {
+            match &problem {
+                Some(problem) => tracing::warn!(?problem, "waiting for the cluster"),
+                None => tracing::info!("the cluster answers"),
+            }
+        }
+        tokio::time::sleep(DEBOUNCE).await;
+        let pause = if problem.is_some() {
+            DEBOUNCE * 4
+        } else {
+            settings.refresh_interval.0.saturating_sub(DEBOUNCE)
+        };
+        let _ = tokio::time::timeout(pause, atlas.outdated.notified()).await;
+        last_problem = problem;
+    }
+}
+
+struct Discovery<'a> {
+    atlas: &'a Atlas,
+    settings: &'a ProxySettings,
+    links: HashMap<Address, ControlConnection>,
+    unreachable: Vec<Address>,
+    /// Members take turns at being asked first.
+    turn: usize,
+}
+
+impl Discovery<'_> {
+    /// A quiet cluster costs one request. More nodes are asked only where they have something to settle.
+    async fn refresh(&mut self) -> Result<(), String> {
+        let doubted =
+            [std::mem::take(&mut self.unreachable), std::mem::take(&mut self.atlas.suspects.lock())].concat();
+        let first = self.first_view(&doubted).await?;
+        let mut witnesses = [self.atlas.load().witnesses(&first), doubted].concat();
+        witnesses.sort();
+        witnesses.dedup();
+        witnesses.retain(|node| *node != first.myself().address && !self.unreachable.contains(node));
+        let mut views = vec![first];
+        views.extend(self.ask(witnesses).await.into_iter().flatten().filter(View::knows_slots));
+
+        let (old, new) = (self.atlas.load(), self.atlas.load().merged(&views, &self.unreachable));
+        if old.members != new.members {
+            let down: Vec<_> = new
+                .members
+                .iter()
+                .filter(|member| !member.is_healthy)
+                .map(|member| member.address.to_string())
+                .collect();
+            tracing::info!(nodes = new.members.len(), ?down, "the cluster's members changed");
+        }
+        self.links.retain(|address, _| new.member(address).is_some());
+        self.unreachable.retain(|address| new.member(address).is_some());
+        if *old != new {
+            // A patch that this overwrites has asked for another refresh.
+            self.atlas.current.store(Arc::new(new));
+        }
+        Ok(())
+    }
+
+    /// Asks the members one by one, the trustworthy first, and then the seeds.
+    async fn first_view(&mut self, doubted: &[Address]) -> Result<View, String> {
+        let topology = self.atlas.load();
+        let mut members = topology.shards();
+        self.turn += 1;
+        let start = self.turn % members.len().max(1);
+        members.rotate_left(start);
+        members.extend(topology.members.iter().filter(|member| !member.is_primary));
+        members.sort_by_key(|member| !member.is_healthy || doubted.contains(&member.address));
+        let mut problem = String::new();
+        for node in members.into_iter().map(|member| &member.address).chain(&self.settings.seeds) {
+            match self.ask(vec![node.clone()]).await.pop() {
+                Some(Ok(view)) if view.knows_slots() => return Ok(view),
+                Some(Err(error)) => problem = format!("{node}: {error}"),
+                _ => problem = format!("{node} knows no slots yet"),
+            }
+        }
+        Err(problem)
+    }
+
+    async fn ask(&mut self, nodes: Vec<Address>) -> Vec<std::io::Result<View>> {
+        let patience = self.settings.connect_timeout.0;
+        let asks = nodes.iter().map(|node| (node, self.links.remove(node))).map(|(node, link)| async move {
+            let mut link = match link.filter(ControlConnection::is_reusable) {
+                Some(link) => link,
+                None => ControlConnection::open(node, patience).await?,
+            };
+            let text = link.call_text(&["CLUSTER", "NODES"]).await?;
+            let view = View::parse(text.as_bytes(), node)
+                .ok_or_else(|| std::io::Error::other("CLUSTER NODES is unreadable"))?;
+            Ok((link, view))
+        });
+        let answers = join_all(asks.collect::<Vec<_>>()).await;
+        let record = |(node, answer): (Address, std::io::Result<_>)| match answer {
+            Ok((link, view)) => {
+                self.links.insert(node, link);
+                Ok(view)
+            }
+            Err(error) => {
+                self.unreachable.push(node);
+                Err(error)
+            }
+        };
+        nodes.into_iter().zip(answers).map(record).collect()
+    }
+}
