@@ -1,8 +1,52 @@
 //! The `slotwise` command.
 
+mod up;
+
+use std::ffi::OsString;
+use std::io::Write;
 use std::process::ExitCode;
+
+use slotwise_common::process::{Fatal, exit_status};
+
+const USAGE: &str = "\
+Redis Cluster storage nodes, and a proxy that makes them look like one server.
+
+Usage: slotwise <COMMAND> [OPTIONS]
+
+Commands:
+  up     Run a local cluster and a proxy in front of it
+  node   Run a storage node
+  proxy  Run a proxy
+
+`slotwise <COMMAND> --help` lists a command's settings.";
 
 /// Runs the subcommand that this process's arguments name.
 pub fn main() -> ExitCode {
-    slotwise_node::main("slotwise node", std::env::args_os().skip(2).collect())
+    run(std::env::args_os().skip(1))
+}
+
+fn run(mut args: impl Iterator<Item = OsString>) -> ExitCode {
+    let Some(command) = args.next() else {
+        eprintln!("{USAGE}");
+        return ExitCode::FAILURE;
+    };
+    match &*command.to_string_lossy() {
+        "node" => slotwise_node::main("slotwise node", args.collect()),
+        "proxy" => slotwise_proxy::main("slotwise proxy", args.collect()),
+        "up" => exit_status("slotwise up", up::run(args.collect())),
+        up::CHILD_COMMAND => {
+            up::stop_with_parent();
+            run(args)
+        }
+        "help" | "--help" | "-h" => say(USAGE),
+        "--version" | "-V" => say(&format!("slotwise {}", slotwise_common::VERSION)),
+        other => {
+            exit_status("slotwise", Err(Fatal(format!("unknown command '{other}': try up, node or proxy"))))
+        }
+    }
+}
+
+/// Unlike `println!`, this survives a reader that has gone away.
+fn say(text: &str) -> ExitCode {
+    if writeln!(std::io::stdout(), "{text}").is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
