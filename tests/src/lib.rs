@@ -61,3 +61,30 @@ macro_rules! on_both_kinds {
         }
     )+};
 }
+
+/// Like `on_both_kinds`, and on Redis 7 too.
+#[macro_export]
+macro_rules! on_all_kinds {
+    ($(fn $name:ident($kind:ident) $body:block)+) => {$(
+        fn $name($kind: $crate::Kind) $body
+
+        mod $name {
+            #[test]
+            fn slotwise() {
+                super::$name($crate::Kind::Slotwise);
+            }
+
+            #[test]
+            #[ignore = "needs valkey-server"]
+            fn valkey() {
+                super::$name($crate::Kind::Valkey);
+            }
+
+            #[test]
+            #[ignore = "needs redis-server"]
+            fn redis() {
+                super::$name($crate::Kind::Redis);
+            }
+        }
+    )+};
+}

@@ -1,5 +1,8 @@
 //! Every test with real processes, in one binary so that it is linked once.
 
+mod cli;
 mod cluster;
 mod commands;
 mod differential;
+mod migrate;
+mod proxy;

@@ -1,0 +1,101 @@
+//! MIGRATE, against real targets and against one that a test plays.
+
+use std::net::TcpListener;
+
+use slotwise_tests::{Client, Kind, Ports, Server, on_both_kinds};
+
+on_both_kinds! {
+    fn options_and_refusals(kind) {
+        let [source, target] = [Kind::Slotwise, kind].map(|kind| Server::owning_all_slots(kind, ""));
+        let (mut from, mut to) = (source.client(), target.client());
+        let migrate = |rest: &str| format!("MIGRATE 127.0.0.1 {} {rest}", target.port);
+        from.pipeline("SET {k}1 one PX 900000\nSET {k}2 two\nSET {k}3 three");
+        assert_eq!(from.call(&migrate("{k}none 0 60000")), "NOKEY");
+        from.ok(&migrate("{k}1 0 60000 COPY"));
+        assert!((1..=900_000).contains(&to.call("PTTL {k}1").integer()));
+
+        // A key that the target refuses stays, and the others go.
+        let busy = "-ERR Target instance replied with error: BUSYKEY Target key name already exists.";
+        assert_eq!(from.call(&migrate("\"\" 0 60000 KEYS {k}1 {k}2 {k}2 {k}none")), busy);
+        assert_eq!(from.call("MGET {k}1 {k}2"), "[one, (nil)]");
+        from.ok(&migrate("{k}1 0 60000 REPLACE AUTH2 default any"));
+        assert_eq!(to.call("MGET {k}1 {k}2"), "[one, two]");
+
+        assert!(from.call(&migrate("{k}3 99 60000")).to_string().ends_with("DB index is out of range"));
+        assert!(from.call(&migrate("{k}3 0 60000 AUTH secret")).to_string().contains("without any password configured"));
+        assert!(from.call(&migrate("{k}3 0 60000 KEYS {k}3")).to_string().contains("must be set to the empty string"));
+        assert_eq!(to.call("EXISTS {k}3"), 0);
+        from.ok(&migrate("{k}3 5 60000"));
+        assert_eq!(to.pipeline("SELECT 5\nGET {k}3"), "[OK, three]");
+        assert_eq!(from.call("DBSIZE"), 0);
+        assert_eq!(source.metric("slotwise_node_keys_migrated_total{direction=\"out\"}"), 4.0);
+    }
+}
+
+/// A source whose key `{k}1` has been sent to a target that has not answered.
+struct Flight {
+    source: Server,
+    mover: Client,
+    target: Client,
+    _listener: (TcpListener, Ports),
+}
+
+impl Flight {
+    fn start(timeout_millis: u32) -> Self {
+        let (source, ports) = (Server::owning_all_slots(Kind::Slotwise, "--threads 1"), Ports::reserve());
+        let (listener, mut mover) = (ports.listen(), source.client());
+        mover.ok("MSET {k}1 10 {k}2 20");
+        mover.send(&format!("MIGRATE 127.0.0.1 {} {{k}}1 0 {timeout_millis}", ports.first));
+        let mut target = Client::over(listener.accept().unwrap().0);
+        assert!(target.receive().to_string().starts_with("[RESTORE-ASKING, {k}1, 0, "));
+        Self { source, mover, target, _listener: (listener, ports) }
+    }
+
+    /// A client whose `request` has reached the node and is waiting there.
+    fn waiting(&self, request: &str) -> Client {
+        let mut client = self.source.client();
+        client.send(&format!("PING\n{request}"));
+        assert_eq!(client.receive(), "PONG");
+        assert_eq!(self.source.client().call("GET {k}2"), "20", "other keys of the slot are served");
+        client
+    }
+}
+
+#[test]
+fn a_write_to_a_key_in_flight_runs_after_it_has_left() {
+    let mut flight = Flight::start(90_000);
+    let mut writer = flight.waiting("INCR {k}1");
+    flight.target.send_raw(b"+OK\r\n");
+    assert_eq!(flight.mover.receive(), "OK");
+    // Had it run on the old value, the reply would be 11 and the write would be gone.
+    assert_eq!(writer.receive(), 1);
+    assert_eq!(writer.call("GET {k}1"), "1");
+}
+
+#[test]
+fn a_failed_flight_keeps_the_key() {
+    for (answer, error) in [
+        (&b"-OOM full\r\n"[..], "-ERR Target instance replied with error: OOM full"),
+        (b"", "-IOERR"),
+        (b":1\r\n", "-IOERR"),
+    ] {
+        let mut flight = Flight::start(90_000);
+        let mut writer = flight.waiting("MULTI\nINCR {k}1\nEXEC");
+        flight.target.send_raw(answer);
+        flight.target.socket.shutdown(std::net::Shutdown::Both).unwrap();
+        assert!(flight.mover.receive().to_string().starts_with(error));
+        assert_eq!(writer.receive_many(3), "[OK, QUEUED, [11]]");
+    }
+    let mut flight = Flight::start(1000);
+    assert_eq!(flight.mover.receive(), "-IOERR error or timeout reading to target instance");
+    assert_eq!(flight.mover.call("GET {k}1"), "10");
+}
+
+#[test]
+fn a_flight_ends_even_if_its_client_has_left() {
+    let mut flight = Flight::start(90_000);
+    flight.mover.socket.shutdown(std::net::Shutdown::Both).unwrap();
+    let mut reader = flight.waiting("EXISTS {k}1");
+    flight.target.send_raw(b"+OK\r\n");
+    assert_eq!(reader.receive(), 0);
+}

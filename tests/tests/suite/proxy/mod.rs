@@ -1,0 +1,16 @@
+//! The proxy, in front of real nodes of each kind and of scripted ones.
+
+mod rig;
+mod scripted;
+
+mod blocking;
+mod handshake;
+mod keyspace;
+mod limits;
+mod order;
+mod programs;
+mod pubsub;
+mod reshard;
+mod routing;
+mod sickness;
+mod transactions;

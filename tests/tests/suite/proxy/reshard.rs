@@ -1,0 +1,251 @@
+//! The product's promise: plain pipelining clients notice nothing of a reshard.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
+use std::time::Duration;
+
+use slotwise_common::slot::Slot;
+use slotwise_tests::{Client, Cluster, Kind, Server, on_all_kinds, redis_cli};
+
+use super::rig::{RaiseOnDrop, Rig, slot, tag};
+use crate::differential::{PACKING_LIMITS, Pair, Run};
+
+const KEYS: usize = 200_000;
+const CLIENTS: usize = 50;
+/// Leaves some of two cores to the reshard itself.
+const THINKING_TIME: Duration = Duration::from_millis(60);
+
+/// Knows the reply that each of its commands must get, if none is lost, doubled or reordered.
+struct Checker {
+    id: usize,
+    client: Client,
+    random: fastrand::Rng,
+    counters: HashMap<String, i64>,
+    shared_increments: HashMap<Slot, i64>,
+}
+
+impl Checker {
+    fn new(id: usize, proxy: &Server) -> Self {
+        let (counters, shared_increments) = Default::default();
+        Self {
+            id,
+            client: proxy.client(),
+            random: fastrand::Rng::with_seed(id as u64),
+            counters,
+            shared_increments,
+        }
+    }
+
+    fn counter(&mut self, key: &str) -> &mut i64 {
+        self.counters.entry(key.to_owned()).or_default()
+    }
+
+    /// One pipeline over these slots. Each operation depends on the one before it on its key.
+    fn round(&mut self, slots: &[Slot]) {
+        let (mut commands, mut expected) = (String::new(), Vec::new());
+        for _ in 0..12 {
+            let [here, there] = [(); 2].map(|()| slots[self.random.usize(..slots.len())]);
+            let [x, y, z] = [(here, "x"), (here, "y"), (there, "z")]
+                .map(|(slot, name)| format!("{}{}{name}", tag(slot), self.id));
+            let (command, reply) = match self.random.u8(..8) {
+                0 => {
+                    let value = self.random.i64(1..1000);
+                    [&x, &y, &z].into_iter().for_each(|key| *self.counter(key) = value);
+                    (format!("MSET {x} {value} {z} {value} {y} {value}"), Some("OK".to_owned()))
+                }
+                1 => {
+                    let values = [&y, &z, &x]
+                        .map(|key| self.counters.get(key).map_or("(nil)".to_owned(), i64::to_string));
+                    (format!("MGET {y} {z} {x}"), Some(format!("[{}]", values.join(", "))))
+                }
+                2 => (
+                    format!("DEL {x} {y}"),
+                    Some([&x, &y].iter().filter_map(|key| self.counters.remove(*key)).count().to_string()),
+                ),
+                3 => {
+                    *self.shared_increments.entry(here).or_default() += 1;
+                    (format!("INCR {}shared", tag(here)), None)
+                }
+                _ => {
+                    let key = [&x, &x, &y, &z][self.random.usize(..4)];
+                    *self.counter(key) += 1;
+                    (format!("INCR {key}"), Some(self.counter(key).to_string()))
+                }
+            };
+            writeln!(commands, "{command}").unwrap();
+            expected.push(reply);
+        }
+        for (reply, expected) in self.client.pipeline(&commands).items().iter().zip(expected) {
+            assert!(
+                expected.as_ref().map_or(!reply.is_error(), |expected| reply == expected),
+                "{reply} for {expected:?} in\n{commands}"
+            );
+        }
+    }
+}
+
+/// Checks the counters that each client has for itself, and those that all of them increment.
+fn check_totals(checkers: Vec<Checker>, client: &mut Client) {
+    let mut totals: HashMap<String, i64> = HashMap::new();
+    for checker in checkers {
+        totals.extend(checker.counters);
+        for (slot, count) in checker.shared_increments {
+            *totals.entry(format!("{}shared", tag(slot))).or_default() += count;
+        }
+    }
+    for chunk in Vec::from_iter(totals).chunks(1000) {
+        let values = client.call_args(
+            &["MGET"].into_iter().chain(chunk.iter().map(|(key, _)| key.as_str())).collect::<Vec<_>>(),
+        );
+        values
+            .items()
+            .iter()
+            .zip(chunk)
+            .for_each(|(value, (key, total))| assert_eq!(value.integer(), *total, "{key}"));
+    }
+}
+
+/// Moves slots with stock redis-cli, as given by `moves`: from, to and how many.
+fn reshard_under_load(kinds: [Kind; 3], moves: &[(usize, usize, usize)]) {
+    let cluster = Cluster::start(&kinds, "");
+    let proxy = cluster.proxy("");
+    let mut client = proxy.client();
+    let batches = || (0..KEYS).step_by(1000).map(|first| first..first + 1000);
+    for batch in batches() {
+        client
+            .ok(&batch.fold("MSET".to_owned(), |command, number| format!("{command} key:{number} {number}")));
+    }
+
+    let (stop, frontier) = (AtomicBool::new(false), AtomicU16::new(0));
+    let checkers = std::thread::scope(|scope| {
+        let load = |mut checker: Checker| {
+            while !stop.load(Relaxed) {
+                // Most of the traffic goes where the reshard is.
+                let near = |offset: u64| Slot::from_low_bits(u64::from(frontier.load(Relaxed)) + offset);
+                let anywhere = Slot::from_low_bits(checker.random.u64(..));
+                checker.round(&[near(0), near(1), near(2), anywhere]);
+                std::thread::sleep(THINKING_TIME);
+            }
+            checker
+        };
+        let clients: Vec<_> = (0..CLIENTS)
+            .map(|id| Checker::new(id, &proxy))
+            .map(|checker| scope.spawn(move || load(checker)))
+            .collect();
+        let stop_clients = RaiseOnDrop(&stop);
+        for &(from, to, count) in moves {
+            let (source, target) = (&cluster.nodes[from], &cluster.nodes[to]);
+            let flags = format!(
+                "--cluster-from {} --cluster-to {} --cluster-slots {count} --cluster-yes",
+                source.id(),
+                target.id()
+            );
+            let before = owned_slots(&mut target.client()).len();
+            let tool =
+                scope.spawn(move || redis_cli(&format!("--cluster reshard {} {flags}", source.address())));
+            let mut watcher = source.client();
+            while !tool.is_finished() {
+                frontier.store(owned_slots(&mut watcher)[0], Relaxed);
+                std::thread::sleep(THINKING_TIME / 6);
+            }
+            tool.join()
+                .unwrap()
+                .unwrap_or_else(|output| panic!("{}", &output[output.len().saturating_sub(1000)..]));
+            cluster.wait_until_agreed();
+            assert_eq!(owned_slots(&mut target.client()).len(), before + count);
+        }
+        drop(stop_clients);
+        clients.into_iter().map(|client| client.join().unwrap()).collect()
+    });
+
+    check_totals(checkers, &mut client);
+    for batch in batches() {
+        let values = client.call(
+            &batch.clone().fold("MGET".to_owned(), |command, number| format!("{command} key:{number}")),
+        );
+        assert!(values.items().iter().map(|value| value.integer() as usize).eq(batch));
+    }
+    for kind in ["moved", "ask"] {
+        assert!(
+            proxy.metric(&format!("slotwise_proxy_redirects_total{{kind=\"{kind}\"}}")) > 0.0,
+            "the load met no {kind}"
+        );
+    }
+}
+
+/// In ascending order, which is the order in which redis-cli moves them.
+fn owned_slots(node: &mut Client) -> Vec<u16> {
+    let nodes = node.call("CLUSTER NODES").to_string();
+    let ranges = nodes
+        .lines()
+        .find(|line| line.contains("myself"))
+        .unwrap()
+        .split(' ')
+        .skip(8)
+        .filter(|range| !range.starts_with('['));
+    let slots = ranges.flat_map(|range| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        first.parse().unwrap()..=last.parse().unwrap()
+    });
+    slots.collect()
+}
+
+#[test]
+#[ignore = "needs redis-cli"]
+fn redis_cli_reshards_slotwise_nodes() {
+    reshard_under_load([Kind::Slotwise; 3], &[(0, 1, 4000)]);
+}
+
+#[test]
+#[ignore = "needs redis-cli and valkey-server"]
+fn redis_cli_reshards_valkey_nodes() {
+    reshard_under_load([Kind::Valkey; 3], &[(0, 1, 4000)]);
+}
+
+#[test]
+#[ignore = "needs redis-cli and valkey-server"]
+fn redis_cli_reshards_both_ways_in_a_mixed_cluster() {
+    reshard_under_load([Kind::Slotwise, Kind::Valkey, Kind::Slotwise], &[(0, 1, 2000), (1, 2, 2000)]);
+}
+
+on_all_kinds! {
+    fn order_holds_while_the_same_slots_move_again_and_again(kind) {
+        let rig = Rig::start(kind);
+        let slots = [slot("a"), slot("b")];
+        let mut checkers: Vec<_> = (0..4).map(|id| Checker::new(id, &rig.proxy)).collect();
+        rig.while_moving(&slots, |moves| {
+            while moves() < 40 {
+                std::thread::scope(|scope| {
+                    for checker in &mut checkers {
+                        scope.spawn(|| (0..10).for_each(|_| checker.round(&slots)));
+                    }
+                });
+            }
+        });
+        check_totals(checkers, &mut rig.client());
+        assert!(rig.redirects("moved") > 0.0);
+    }
+}
+
+fn answers_as_one_valkey_while_slots_move(kind: Kind) {
+    let (rig, oracle) =
+        (Rig::with_flags(kind, PACKING_LIMITS, ""), Server::standalone(Kind::Valkey, PACKING_LIMITS));
+    let run = Run { may_cross_slots: false, without: &[], ..Run::from_environment(20_000) };
+    rig.while_moving(&["a", "b", "c"].map(slot), |moves| {
+        run.against(Pair { ours: rig.client(), theirs: oracle.client() });
+        assert!(moves() > 0);
+    });
+}
+
+#[test]
+#[ignore = "needs valkey-server"]
+fn differential_on_slotwise_nodes() {
+    answers_as_one_valkey_while_slots_move(Kind::Slotwise);
+}
+
+#[test]
+#[ignore = "needs valkey-server"]
+fn differential_on_valkey_nodes() {
+    answers_as_one_valkey_while_slots_move(Kind::Valkey);
+}
