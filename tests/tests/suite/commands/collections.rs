@@ -93,11 +93,7 @@ fn every_form_goes_to_another_node_and_back() {
 
 /// Scans a key that is changed and sent to the other node after each page, and checks that
 /// no lasting element is missed. Returns the encodings that it met, in order.
-pub(super) fn scan_while_moving(
-    nodes: [&Server; 2],
-    [add, remove, scan]: [&str; 3],
-    width: usize,
-) -> Vec<String> {
+fn scan_while_moving(nodes: [&Server; 2], [add, remove, scan]: [&str; 3], width: usize) -> Vec<String> {
     let names = |prefix: &str| (0..1000).map(|index| format!("{prefix}{index}")).collect::<Vec<_>>();
     let entries = |prefix| names(prefix).into_iter().flat_map(|name| vec![name; width]);
     let mut clients = nodes.map(Server::client);
