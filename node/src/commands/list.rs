@@ -105,7 +105,9 @@ fn pop_from(
         call.db.changed(key, EventClass::LIST, if end == Front { "lpop" } else { "rpop" });
     }
     if takes_all {
-        call.db.delete(key);
+        // Part of the change just announced, so it is not counted as another.
+        call.db.remove(key);
+        call.db.record(key, EventClass::GENERIC, "del");
     }
     Ok(true)
 }

@@ -97,6 +97,13 @@ on_both_kinds! {
         assert_eq!(asking.receive_many(2), "[OK, [q, a]]");
     }
 
+    fn a_pop_or_a_move_is_one_change_even_if_it_empties_the_list(kind) {
+        let server = Server::owning_all_slots(kind, "");
+        let mut client = server.client();
+        assert_eq!(client.pipeline("RPUSH {q} a\nRPOPLPUSH {q} {q}done\nLPOP {q}done"), "[1, a, a]");
+        assert_eq!(client.field("INFO persistence", "rdb_changes_since_last_save"), "3");
+    }
+
     fn a_list_is_named_a_quicklist_while_it_is_long(kind) {
         let server = Server::owning_all_slots(kind, "--list-max-listpack-size 4");
         let steps = "RPUSH q a b c d\nOBJECT ENCODING q\nRPUSH q e\nOBJECT ENCODING q\nLPOP q 4\nOBJECT ENCODING q";
