@@ -17,6 +17,8 @@ const SEGMENT_ITEMS: usize = 448;
 const MERGED_ITEMS: usize = SEGMENT_ITEMS / 3;
 /// Keys crafted to share an order cannot blow up the directory; their segment grows instead.
 const MIN_ITEMS_PER_ROUTE: usize = 16;
+/// How many other segments each split looks at for one that had to grow and can split by now.
+const REVISITED_SEGMENTS: usize = 8;
 /// No segment of honest keys has more buckets, so picking from this many is fair.
 const SAMPLED_BUCKETS: usize = 1024;
 const ORDER_SPAN: u64 = 1 << u32::BITS;
@@ -199,10 +201,13 @@ impl<T: Keyed> Table<T> {
                 routes: vec![0],
                 len: whole.items.len(),
                 segments: vec![whole],
+                revisited: 0,
             }));
         }
-        if let Shape::Split(directory) = &mut self.0 {
-            directory.split(segment);
+        if let Shape::Split(directory) = &mut self.0
+            && directory.split(segment)
+        {
+            directory.catch_up();
         }
     }
 
@@ -280,6 +285,8 @@ struct Directory<T> {
     routes: Vec<u32>,
     segments: Vec<Segment<T>>,
     len: usize,
+    /// The segment that `catch_up` looked at last.
+    revisited: usize,
 }
 
 /// The items whose order has the same top `depth` bits as `start`.
@@ -313,10 +320,23 @@ impl<T: Keyed> Directory<T> {
         self.routes[routes].fill(segment as u32);
     }
 
-    fn split(&mut self, index: usize) {
+    /// Keys that arrive in scan order crowd the first segments while the directory is still too small
+    /// to split them, and no later key goes there.
+    fn catch_up(&mut self) {
+        for _ in 0..REVISITED_SEGMENTS {
+            let next = (self.revisited + 1) % self.segments.len();
+            if self.segments[next].items.len() > SEGMENT_ITEMS && self.split(next) {
+                return;
+            }
+            self.revisited = next;
+        }
+    }
+
+    /// Returns whether the directory had room for it.
+    fn split(&mut self, index: usize) -> bool {
         if 1 << self.segments[index].depth == self.routes.len() {
             if self.routes.len() * MIN_ITEMS_PER_ROUTE > self.len {
-                return;
+                return false;
             }
             self.routes = self.routes.iter().flat_map(|&route| [route, route]).collect();
         }
@@ -331,6 +351,7 @@ impl<T: Keyed> Directory<T> {
         }
         self.segments.push(upper);
         self.point_routes_at(self.segments.len() - 1);
+        true
     }
 
     /// Joins a segment with its other half for as long as both are small.
@@ -432,6 +453,15 @@ mod tests {
         let Shape::Split(directory) = &table.0 else { panic!("not split") };
         assert!(directory.routes.len() <= 2 * table.len() / MIN_ITEMS_PER_ROUTE);
         assert!(table.iter().all(|key| table.get(key.as_bytes()).is_some()));
+    }
+
+    #[test]
+    fn keys_that_arrive_in_scan_order_leave_no_segment_oversized() {
+        let mut keys: Vec<u32> = (0..100_000).collect();
+        keys.sort_by_cached_key(|key| order(key.to_string().as_bytes()));
+        let table = filled(keys);
+        let sizes = (0..table.segment_count()).map(|segment| table.segment(segment).len());
+        assert!(sizes.max() <= Some(SEGMENT_ITEMS));
     }
 
     #[test]
