@@ -177,6 +177,13 @@ impl Client {
         self.mailbox.post(letter, limit.room().saturating_sub(self.unsent_bytes()));
     }
 
+    /// What it is blocked on, unless it has been woken already.
+    pub(crate) fn pending_wait(&self) -> Option<Arc<Waiter>> {
+        let (_, waiter) = self.waiter.lock().clone()?;
+        let is_pending = waiter.wake.lock().is_some();
+        is_pending.then_some(waiter)
+    }
+
     /// Ends its wait for a key, and returns whether it was waiting. This takes the slot's lock, or
     /// the client could be given an element at the same moment and never get it.
     pub(crate) fn unblock(&self, locks: &mut Locks, wake: Wake) -> bool {

@@ -107,7 +107,10 @@ fn reset(call: &mut Call) -> Outcome {
     session.discard(&mut call.db.locks);
     session.client.identity.lock().name.clear();
     (session.protocol, session.db, session.asking, session.readonly) = Default::default();
-    (session.replies, session.no_touch, call.db.marks_use) = (Replies::On, false, true);
+    (session.no_touch, call.db.marks_use) = (false, true);
+    if session.replies == Replies::Off {
+        session.replies = Replies::On;
+    }
     call.reply.simple("RESET")
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use hashbrown::HashSet;
 use slotwise_common::command::table;
 use slotwise_common::info::InfoText;
 use slotwise_common::process;
@@ -14,7 +15,7 @@ use crate::node::Node;
 use crate::pubsub::TopicKind;
 use crate::settings::NodeSettings;
 use crate::stats::Stats;
-use crate::store::{self, DbIndex};
+use crate::store::{self, DbIndex, Waiter};
 
 pub(super) const HANDLERS: Handlers = &[("info", info)];
 
@@ -62,6 +63,16 @@ fn clients(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
     info.field("blocked_clients", node.stats.total(|stats| &stats.blocked_clients));
     info.field("pubsub_clients", node.clients.total(|client| (client.class() == Class::PubSub).into()));
     info.field("watching_clients", node.clients.total(|client| client.is_watching().into()));
+    let waiters: Vec<_> = node.clients.all().iter().filter_map(|client| client.pending_wait()).collect();
+    let awaited_keys = |counts: fn(&Waiter) -> bool| {
+        let waiters = waiters.iter().filter(|waiter| counts(waiter));
+        waiters
+            .flat_map(|waiter| waiter.keys.iter().map(|key| (waiter.db, key)))
+            .collect::<HashSet<_>>()
+            .len()
+    };
+    info.field("total_blocking_keys", awaited_keys(|_| true));
+    info.field("total_blocking_keys_on_nokey", awaited_keys(|waiter| waiter.minds_removal));
     let pause = node.pause.current();
     info.field(
         "paused_actions",

@@ -10,7 +10,7 @@ use crate::store::DbIndex;
 
 const DEFAULT_SAMPLES: usize = 5;
 /// MEMORY DOCTOR passes over amounts below this, whatever their ratio.
-const NOTABLE_BYTES: usize = 32 << 20;
+const NOTABLE_BYTES: usize = 64 << 20;
 
 pub(super) const HANDLERS: Handlers =
     &[("memory|doctor", doctor), ("memory|stats", stats), ("memory|usage", usage)];

@@ -156,11 +156,8 @@ impl Driver {
     }
 
     fn judge(&mut self, request: &Request, compare: Compare, verdict: Result<Value, String>) -> Value {
-        let verdict = verdict.and_then(|reply| {
-            // A custom check may read more on one side, and a node looks all keys up before it refuses one's type.
-            let has_same_reads = !matches!(compare, Compare::Custom(_)) && !reply.is_error();
-            self.compare_messages(request, has_same_reads).map(|()| reply)
-        });
+        let verdict =
+            verdict.and_then(|reply| self.compare_messages(request, compare, &reply).map(|()| reply));
         let reply = verdict.unwrap_or_else(|difference| {
             let words: Vec<_> = request.iter().map(|arg| format!("\"{}\"", arg.escape_ascii())).collect();
             panic!("seed {}, near command {}: {}\n{difference}", self.seed, self.sent, words.join(" "))
@@ -171,16 +168,26 @@ impl Driver {
         reply
     }
 
-    fn compare_messages(&mut self, request: &Request, with_misses: bool) -> Result<(), String> {
+    fn compare_messages(&mut self, request: &Request, compare: Compare, reply: &Value) -> Result<(), String> {
         let Some(listeners) = &mut self.listeners else { return Ok(()) };
+        let is = |name: &str| request[0].eq_ignore_ascii_case(name.as_bytes());
+        // A custom check may read more on one side, a node looks all keys up before it refuses one's
+        // type, and only Valkey counts XACK as a read.
+        let with_misses = !matches!(compare, Compare::Custom(_)) && !reply.is_error() && !is("xack");
         let [ours, theirs] = [&mut listeners.ours, &mut listeners.theirs].map(|listener| {
             listener.send("PING");
             let messages = std::iter::repeat_with(|| listener.receive());
             let mut messages: Vec<_> = messages.take_while(|message| message.items()[0] != "pong").collect();
-            messages.retain(|message| with_misses || !message.to_string().contains("keymiss"));
+            // Valkey looks some keys up twice, and tells of each miss.
+            let mut misses = BTreeSet::new();
+            messages.retain(|message| {
+                !message.to_string().contains("keymiss") || with_misses && misses.insert(message.clone())
+            });
             Value::Aggregate(b'*', messages)
         });
-        if MIRRORED.iter().any(|name| request[0].eq_ignore_ascii_case(name.as_bytes())) {
+        // Valkey keeps quiet about a string that has grown for a write that then overflowed.
+        let has_overflowed = is("bitfield") && !reply.is_error() && reply.items().iter().any(Value::is_null);
+        if has_overflowed || MIRRORED.into_iter().any(is) {
             return Ok(());
         }
         Compare::Exact.check(ours, theirs).map(drop)

@@ -21,6 +21,20 @@ on_both_kinds! {
         assert_eq!(Server::node(kind, "").client().call("ROLE"), "[master, 0, []]");
     }
 
+    fn info_counts_the_keys_that_clients_wait_for(kind) {
+        let server = Server::owning_all_slots(kind, "");
+        let [mut client, mut first, mut second, mut reader] = [(); 4].map(|()| server.client());
+        client.ok("XGROUP CREATE stream group $ MKSTREAM");
+        first.send("BLPOP {a}1 {a}2 0");
+        second.send("BLPOP {a}1 0");
+        reader.send("XREADGROUP GROUP group me BLOCK 0 STREAMS stream >");
+        wait_for_field(&mut client, "blocked_clients", 3);
+        let fields = ["total_blocking_keys", "total_blocking_keys_on_nokey"];
+        assert_eq!(fields.map(|field| number(&mut client, field)), [3, 1]);
+        client.pipeline("RPUSH {a}2 x\nDEL stream");
+        assert_eq!(fields.map(|field| number(&mut client, field)), [1, 0]);
+    }
+
     fn info_follows_the_load(kind) {
         let server = Server::owning_all_slots(kind, "");
         let mut client = server.client();
