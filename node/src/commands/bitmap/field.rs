@@ -159,19 +159,20 @@ pub(super) fn bitfield(call: &mut Call) -> Outcome {
     let (key, steps) = (call.args[0], parse_steps(call)?);
     let Some(extent) = written_extent(&steps) else { return read_fields(call, &steps) };
     let text = call.db.write_or_create_string(key)?;
-    let mut has_changed = grow(text, extent);
+    let (has_grown, mut has_written) = (grow(text, extent), false);
     let run = |(field, operation): (Field, Operation)| {
         let old = field.read(text);
         let (new, shown) = field.apply(operation, old)?;
-        if new != old {
+        if new != old || has_grown && !matches!(operation, Operation::Get) {
             field.write(text, new);
-            has_changed = true;
+            has_written = true;
         }
         Some(shown)
     };
     let results: Vec<_> = steps.into_iter().map(run).collect();
-    if has_changed {
-        call.db.changed(key, EventClass::STRING, "setbit");
+    if has_grown || has_written {
+        // Padding for writes that all failed is a change, but no event.
+        call.db.changed(key, if has_written { EventClass::STRING } else { EventClass::empty() }, "setbit");
     }
     answer(&mut call.reply, results.into_iter())
 }

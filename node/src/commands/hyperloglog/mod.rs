@@ -76,10 +76,13 @@ fn pfcount(call: &mut Call) -> Outcome {
     let Some(sketch) = call.db.read_string(key)?.map(Sketch::new).transpose()? else {
         return call.reply.count(0);
     };
-    match sketch.remembered_count() {
-        Some(count) => call.reply.integer(count),
-        None => call.reply.integer(open(call.db, key)?.0.recount()?),
+    if let Some(count) = sketch.remembered_count() {
+        return call.reply.integer(count);
     }
+    let count = open(call.db, key)?.0.recount()?;
+    // The count is kept in the string, which is a change but no event.
+    call.db.changed(key, EventClass::empty(), "pfcount");
+    call.reply.integer(count)
 }
 
 fn pfmerge(call: &mut Call) -> Outcome {

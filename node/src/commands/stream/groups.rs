@@ -74,7 +74,7 @@ pub(super) fn set_id(call: &mut Call) -> Outcome {
 
 pub(super) fn destroy(call: &mut Call) -> Outcome {
     let [key, name] = call.args()?;
-    let existed = call.db.write::<Stream>(key)?.ok_or(NEEDS_KEY)?.groups.remove(name).is_some();
+    let existed = call.db.write::<Stream>(key)?.ok_or(NEEDS_KEY)?.destroy_group(name);
     if existed {
         // Its blocked consumers have to be told.
         call.db.changed(key, EventClass::STREAM, "xgroup-destroy");

@@ -58,12 +58,15 @@ fn bad_subcommand_syntax(call: &Call) -> Error {
     format!("ERR unknown subcommand or wrong number of arguments for {child}. Try {parent} HELP.").into()
 }
 
-/// A group to change, beside the entries that it reads.
+/// A group to change, beside the entries that it reads. This counts as a read: a hit or a miss.
 fn open_group<'a>(
     db: &'a mut Db,
     key: &[u8],
     name: &[u8],
 ) -> Result<Option<(&'a Log, &'a mut Group)>, Error> {
+    if db.read::<Stream>(key)?.is_none() {
+        return Ok(None);
+    }
     Ok(db.write::<Stream>(key)?.and_then(|stream| Some((&*stream.log, stream.groups.get_mut(name)?))))
 }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use slotwise_common::number::parse_i64;
 use slotwise_common::resp::Protocol;
+use smallvec::SmallVec;
 
 use super::{clamped_count, ids, no_key_or_group, note_turn, open_group, or_unlimited};
 use crate::commands::prelude::*;
@@ -91,8 +92,8 @@ impl Reply<'_> {
 }
 
 /// The id after which XREAD starts.
-fn position(arg: &[u8], log: Option<&Log>) -> Result<StreamId, Error> {
-    let end = log.map_or(StreamId::ZERO, |log| log.last_id);
+fn position(arg: &[u8], stream: Option<&Stream>) -> Result<StreamId, Error> {
+    let end = stream.map_or(StreamId::ZERO, |stream| stream.log.last_id);
     match arg {
         b"$" => Ok(end),
         b"+" => Ok(end.previous().unwrap_or(end)),
@@ -105,17 +106,18 @@ fn position(arg: &[u8], log: Option<&Log>) -> Result<StreamId, Error> {
 
 pub(super) fn xread(call: &mut Call) -> Outcome {
     let reading = Reading::parse(call, false)?;
-    let (opening, mut served, mut positions) = (call.reply.open(), 0, Vec::new());
+    let mut positions = SmallVec::<[StreamId; 4]>::new();
     for (key, id) in reading.keys.iter().zip(reading.ids) {
-        let log = call.db.read::<Stream>(key)?.map(|stream| &*stream.log);
-        let position = position(id, log)?;
-        let mut entries = log.into_iter().flat_map(|log| log.after(position)).take(reading.count).peekable();
+        positions.push(position(id, call.db.read(key)?)?);
+    }
+    let (opening, mut served) = (call.reply.open(), 0);
+    for (key, position) in reading.keys.iter().zip(&positions) {
+        let Some(stream) = call.db.read::<Stream>(key)? else { continue };
+        let mut entries = stream.log.after(*position).take(reading.count).peekable();
         if entries.peek().is_some() {
             call.reply.stream_heading(key)?;
             call.reply.stream_entries(entries)?;
             served += 1;
-        } else if reading.patience.is_some() {
-            positions.push(position);
         }
     }
     if served > 0 {

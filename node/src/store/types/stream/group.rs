@@ -116,6 +116,11 @@ impl Group {
         }
     }
 
+    /// How many things it is made of.
+    pub(super) fn weight(&self) -> usize {
+        1 + self.pending.len() + self.consumers.len()
+    }
+
     pub(super) fn memory_usage(&self, samples: usize) -> usize {
         let consumers = self.consumers.keys().map(|name| name.len() + size_of::<(Name, Consumer)>());
         // Trees that are filled in order have their nodes about half full.

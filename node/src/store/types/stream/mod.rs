@@ -14,7 +14,10 @@ pub(crate) use log::{Log, PartLimits, Threshold, Trim};
 pub(crate) use part::{Part, Record};
 pub(crate) use progress::Landmarks;
 
-use crate::store::Collection;
+use crate::store::{Collection, reclaim};
+
+/// A group that holds more is freed off the request path.
+const HEAVY_GROUP: usize = 1024;
 
 /// Unlike other collections, a stream outlives its last entry.
 #[derive(Clone, Default)]
@@ -23,11 +26,21 @@ pub(crate) struct Stream {
     pub(crate) groups: BTreeMap<Box<[u8]>, Group>,
 }
 
+impl Stream {
+    /// Returns whether there was such a group.
+    pub(crate) fn destroy_group(&mut self, name: &[u8]) -> bool {
+        let Some(group) = self.groups.remove(name) else { return false };
+        if group.weight() > HEAVY_GROUP {
+            reclaim::drop_later(group);
+        }
+        true
+    }
+}
+
 impl Collection for Stream {
     /// Groups count with all they hold, since they can outweigh the entries.
     fn len(&self) -> usize {
-        let weight = |group: &Group| 1 + group.pending().len() + group.consumers().len();
-        self.log.len() + self.groups.values().map(weight).sum::<usize>()
+        self.log.len() + self.groups.values().map(Group::weight).sum::<usize>()
     }
 
     fn encoding(&self) -> &'static str {
