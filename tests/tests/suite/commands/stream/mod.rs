@@ -2,6 +2,7 @@
 
 mod blocking;
 mod exchange;
+mod migration;
 
 use slotwise_tests::{Server, on_both_kinds};
 
@@ -49,6 +50,23 @@ on_both_kinds! {
             watcher.ok("WATCH s");
             assert!(!other.call(command).is_error());
             assert_eq!(watcher.pipeline("MULTI\nEXEC").items()[1].is_null(), is_seen, "{command}");
+        }
+    }
+
+    fn each_change_is_notified_once(kind) {
+        let server = Server::owning_all_slots(kind, "--notify-keyspace-events EA");
+        let mut listener = server.client();
+        listener.call("PSUBSCRIBE *");
+        server.client().pipeline(
+            "XGROUP CREATE s g 0 MKSTREAM\nXADD s 1 f v\nXADD s MAXLEN 1 2 f v\nXTRIM s MAXLEN 1\n\
+             XREADGROUP GROUP g ann STREAMS s >\nXCLAIM s g ann 0 2\nXAUTOCLAIM s g bob 0 0\nXACK s g 2\n\
+             XGROUP DELCONSUMER s g ann\nXGROUP DELCONSUMER s g ann\nXGROUP SETID s g 0\nXSETID s 3\n\
+             XDEL s 2\nXDEL s 2\nXGROUP DESTROY s g\nDEL s",
+        );
+        let events = "xgroup-create xadd xadd xtrim xgroup-createconsumer xgroup-createconsumer \
+                      xgroup-delconsumer xgroup-setid xsetid xdel xgroup-destroy del";
+        for event in events.split(' ') {
+            assert_eq!(listener.receive().items()[2], format!("__keyevent@0__:{event}"));
         }
     }
 
