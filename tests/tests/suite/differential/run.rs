@@ -171,9 +171,9 @@ impl Driver {
     fn compare_messages(&mut self, request: &Request, compare: Compare, reply: &Value) -> Result<(), String> {
         let Some(listeners) = &mut self.listeners else { return Ok(()) };
         let is = |name: &str| request[0].eq_ignore_ascii_case(name.as_bytes());
-        // A custom check may read more on one side, a node looks all keys up before it refuses one's
-        // type, and only Valkey counts XACK as a read.
-        let with_misses = !matches!(compare, Compare::Custom(_)) && !reply.is_error() && !is("xack");
+        // A custom check may read more on one side, and a node looks all keys up before it refuses
+        // one's type.
+        let with_misses = !matches!(compare, Compare::Custom(_)) && !reply.is_error();
         let [ours, theirs] = [&mut listeners.ours, &mut listeners.theirs].map(|listener| {
             listener.send("PING");
             let messages = std::iter::repeat_with(|| listener.receive());
