@@ -8,6 +8,7 @@ mod node;
 mod persistence;
 mod pubsub;
 mod request;
+mod scripting;
 mod server;
 mod settings;
 mod stats;

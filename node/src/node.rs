@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 use crate::clients::{Clients, Pause};
 use crate::cluster::Cluster;
 use crate::pubsub::Broker;
+use crate::scripting::{self, Scripts};
 use crate::settings::NodeSettings;
 use crate::stats::Stats;
 use crate::store::Keyspace;
@@ -31,6 +32,7 @@ pub(crate) struct Node {
     pub(crate) clients: Apart<Clients>,
     pub(crate) broker: Apart<Broker>,
     pub(crate) slowlog: Apart<SlowLog>,
+    pub(crate) scripts: Apart<Scripts>,
     pub(crate) monitors: Monitors,
     pub(crate) pause: Pause,
     /// SHUTDOWN's way to the main thread.
@@ -69,6 +71,7 @@ impl Node {
             clients: Apart(Clients::new(workers)),
             broker: Apart::default(),
             slowlog: Apart::default(),
+            scripts: Apart::default(),
             monitors: Monitors::default(),
             pause: Pause::default(),
             stop: Notify::new(),
@@ -76,6 +79,7 @@ impl Node {
         keyspace.on_slot_left(|slot| {
             node.broker.close_slot(slot, &node.settings.load().client_output_buffer_limit)
         });
+        keyspace.on_busy_wait(scripting::wait_a_moment);
         node.cluster.on_published(Box::new(|sharded, channel, message| {
             node.broker.publish(sharded, channel, message, &node.settings.load().client_output_buffer_limit);
         }));

@@ -83,10 +83,10 @@ slotwise_common::settings! {
         /// The most bytes in one part of a stream; 0 is no limit.
         stream_node_max_bytes: Bytes = "stream-node-max-bytes", "4096", live;
 
-        /// Milliseconds after which other clients get BUSY and a script can be killed.
+        /// Milliseconds of one script after which other clients get BUSY; 0 is never.
         busy_reply_threshold: Count = "busy-reply-threshold" | "lua-time-limit", "5000", live;
         /// The most memory that scripts may use on one worker thread.
-        lua_memory_limit: Bytes<{ 1 << 20 }> = "lua-memory-limit", "1gb", live;
+        lua_memory_limit: Bytes<{ 1 << 20 }, { i32::MAX as usize }> = "lua-memory-limit", "1gb", live;
 
         /// Milliseconds of silence after which a node is suspected of having failed.
         cluster_node_timeout: Ranged<1, { i32::MAX as i64 }> = "cluster-node-timeout", "15000", live;

@@ -74,7 +74,8 @@ impl WorkerStats {
     pub(crate) fn count_error(&self, message: &str) {
         self.error_replies.add(1);
         let is_code = |word: &&str| {
-            word.len() <= MAX_ERROR_CODE_BYTES && word.bytes().all(|byte| byte.is_ascii_alphanumeric())
+            word.len() <= MAX_ERROR_CODE_BYTES
+                && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
         };
         let code = message.split_once(' ').map(|(word, _)| word).filter(is_code).unwrap_or("ERR");
         let mut codes = self.errors_by_code.lock();

@@ -42,7 +42,7 @@ pub(crate) use self::slot_set::Run;
 use self::topology::Topology;
 use self::view::View;
 use crate::settings::NodeSettings;
-use crate::store::{Keyspace, Locks, unix_millis};
+use crate::store::{Hold, Keyspace, Locks, unix_millis};
 
 /// This node's part in its cluster, shared by all threads.
 pub(crate) struct Cluster {
@@ -156,11 +156,16 @@ impl Cluster {
     /// may see the state between them. A transaction holds the wide lock to its end.
     fn lock_between_transactions(&self) -> MutexGuard<'_, State> {
         let state = Some(self.state.lock()).filter(|state| !state.is_in_flux);
-        state.unwrap_or_else(|| {
-            let mut state = self.lock_with_slots(&mut self.keyspace.locks());
-            state.is_in_flux = false;
-            state
-        })
+        state.or_else(|| self.catch_up()).unwrap_or_else(|| self.state.lock())
+    }
+
+    /// Brings the slots up to date for the bus. It gives up on a script that takes long, and tries again
+    /// at its next input: silence would have the node taken for failed.
+    fn catch_up(&self) -> Option<MutexGuard<'_, State>> {
+        let mut locks = self.keyspace.locks();
+        let mut state = locks.widen_unless(Hold::Long).then(|| self.lock_with_slots(&mut locks))?;
+        state.is_in_flux = false;
+        Some(state)
     }
 }
 

@@ -3,25 +3,56 @@
 use std::time::Duration;
 
 use slotwise_common::command::{Command, Flags};
+use slotwise_common::resp::split_request;
 
-use super::pubsub;
-use super::room::Room;
+use super::room::{OUT_OF_MEMORY, Room};
+use super::{pubsub, scripting};
 use crate::clients::Paused;
+use crate::node::Node;
 use crate::request::routing::{self, Refusal, Step};
 use crate::request::{Call, Error, Outcome, Session, Suspension};
 
-const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 /// How often a write that waits for memory to be freed looks again.
 const ROOM_POLL: Duration = Duration::from_millis(1);
 
+/// Whether a request takes more memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Need {
+    Certain,
+    /// A script's commands will tell, and are refused one by one.
+    Possible,
+}
+
+/// The transaction's commands if this is EXEC.
+fn queued<'a>(command: &Command, session: &'a Session) -> &'a [(&'static Command, Vec<u8>)] {
+    session.transaction.as_ref().filter(|_| command.name == "exec").map_or(&[], |queued| &queued.commands)
+}
+
 /// The command's flags; for EXEC, those of the queued commands too.
-pub(super) fn effective_flags(command: &Command, session: &Session) -> Flags {
-    match &session.transaction {
-        Some(transaction) if command.name == "exec" => {
-            transaction.commands.iter().map(|(queued, _)| queued.flags).collect::<Flags>() | command.flags
-        }
-        _ => command.flags,
+fn effective_flags(node: &Node, command: &Command, request: &[&[u8]], session: &Session) -> Flags {
+    if scripting::runs_script(command) {
+        return scripting::flags_of(node, command, request);
     }
+    let flags = queued(command, session).iter().map(|(step, request)| match scripting::runs_script(step) {
+        true => scripting::flags_of(node, step, &split_request(request)),
+        false => step.flags,
+    });
+    flags.collect::<Flags>() | command.flags
+}
+
+pub(super) fn need_for_room(
+    node: &Node,
+    command: &Command,
+    request: &[&[u8]],
+    session: &Session,
+) -> Option<Need> {
+    let flags = effective_flags(node, command, request, session);
+    if flags.contains(Flags::DENYOOM) {
+        return Some(Need::Certain);
+    }
+    let mut commands = queued(command, session).iter().map(|(step, _)| *step).chain([command]);
+    (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && commands.any(scripting::runs_script))
+        .then_some(Need::Possible)
 }
 
 /// Locks the request's slot, unless the request is refused or has to wait.
@@ -42,6 +73,9 @@ pub(super) fn admit(call: &mut Call, room: Room) -> Outcome {
 
 #[inline]
 fn route(call: &mut Call) -> Result<(), Refusal> {
+    if call.node.keyspace.is_busy() && !call.command.flags.contains(Flags::ALLOW_BUSY) {
+        return Err(call.node.scripts.spotlight.busy_error().into());
+    }
     let mut db = call.session.db;
     if let Some(transaction) = &call.session.transaction {
         if call.command.flags.contains(Flags::NO_MULTI) {
@@ -61,7 +95,8 @@ fn route(call: &mut Call) -> Result<(), Refusal> {
 
 #[cold]
 fn check_restrictions(call: &mut Call, room: Room) -> Outcome {
-    let (command, flags) = (call.command, effective_flags(call.command, call.session));
+    let (command, flags) =
+        (call.command, effective_flags(call.node, call.command, call.request, call.session));
     if room == Room::Exhausted {
         return Err(OUT_OF_MEMORY);
     }

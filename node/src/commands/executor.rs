@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::{ArcSwap, Cache};
-use slotwise_common::command::{Command, CommandTable, Flags, Unrunnable, table};
+use slotwise_common::command::{Command, CommandTable, Unrunnable, table};
 use slotwise_common::resp::encode;
 use slotwise_common::text::Keyword;
 
+use super::admission::Need;
 use super::room::{self, Room};
 use super::{admission, dispatch, pubsub, trace, transaction, waking};
 use crate::clients::Dismissal;
@@ -160,9 +161,13 @@ impl Batch<'_> {
         let settings = &**settings.load();
         let mut room = Room::Enough;
         if room::is_full(settings)
-            && admission::effective_flags(command, self.session).contains(Flags::DENYOOM)
+            && let Some(need) = admission::need_for_room(node, command, request, self.session)
         {
             room = room::make(node, stats, settings, &mut self.db);
+            self.session.found_no_room = room == Room::Exhausted;
+            if self.session.found_no_room && need == Need::Possible {
+                room = Room::Enough;
+            }
             self.clock = Instant::now();
         }
         self.db.index = self.session.db;

@@ -1,5 +1,6 @@
 //! INFO.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use hashbrown::HashSet;
@@ -13,6 +14,7 @@ use super::prelude::*;
 use crate::clients::{Class, Paused};
 use crate::node::Node;
 use crate::pubsub::TopicKind;
+use crate::scripting::{Interpreter, Scripts};
 use crate::settings::NodeSettings;
 use crate::stats::Stats;
 use crate::store::{self, DbIndex, Waiter};
@@ -96,9 +98,20 @@ fn memory(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
         info.field("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
         info.field("mem_fragmentation_bytes", bytes);
     }
+    script_memory(info, &node.scripts);
     info.field("mem_clients_normal", figures.clients);
     info.field("mem_allocator", "mimalloc");
     info.field("lazyfree_pending_objects", store::pending_frees());
+}
+
+fn script_memory(info: &mut InfoText, scripts: &Scripts) {
+    Interpreter::tidy();
+    info.bytes_field("used_memory_lua", scripts.interpreter_bytes.load(Relaxed) as u64);
+    let (cache, libraries) = (scripts.cache.lock(), scripts.libraries.lock());
+    info.bytes_field("used_memory_scripts", (cache.bytes() + libraries.bytes()) as u64);
+    info.field("number_of_cached_scripts", cache.len());
+    info.field("number_of_functions", libraries.function_count());
+    info.field("number_of_libraries", libraries.len());
 }
 
 fn totals(info: &mut InfoText, node: &Node) {
@@ -114,6 +127,7 @@ fn totals(info: &mut InfoText, node: &Node) {
     info.field("rejected_connections", stats.total(|stats| &stats.connections_rejected));
     info.field("expired_keys", stats.total(|stats| &stats.expired_keys));
     info.field("evicted_keys", stats.total(|stats| &stats.evicted_keys));
+    info.field("evicted_scripts", node.scripts.cache.lock().evictions());
     info.field("keyspace_hits", stats.total(|stats| &stats.hits));
     info.field("keyspace_misses", stats.total(|stats| &stats.misses));
     info.field("pubsub_channels", node.broker.topic_count(TopicKind::Channel));

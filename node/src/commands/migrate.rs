@@ -86,7 +86,7 @@ fn migrate(call: &mut Call) -> Outcome {
     // A task of its own sees the flight to its end, whatever becomes of the client.
     let (node, stats) = (call.node, call.stats);
     let (answer, reply) = oneshot::channel();
-    tokio::task::spawn_local(async move {
+    crate::scripting::spawn(async move {
         let delivery = migration::deliver(target, timeout, &requests, sent.len()).await;
         Executor::new(node, stats).in_background(|db| {
             (db.index, db.routed_slot) = (index, Some(slot));

@@ -1,21 +1,25 @@
 //! Keeps the node under `maxmemory`.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use slotwise_common::allocator;
 
 use super::executor::conclude;
 use crate::node::Node;
+use crate::request::Error;
 use crate::settings::NodeSettings;
 use crate::stats::WorkerStats;
 use crate::store::{self, Db, Evictor};
 
+pub(super) const OUT_OF_MEMORY: Error =
+    Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 /// How long eviction goes on before the worker's clients have their turn.
 const STEP: Duration = Duration::from_micros(500);
 
 thread_local! {
-    static EVICTOR: RefCell<Evictor> = RefCell::default();
+    /// Taken out while in use: other tasks may run during its wait for a lock.
+    static EVICTOR: Cell<Evictor> = Cell::default();
 }
 
 /// How a step of eviction has left the node.
@@ -26,7 +30,8 @@ pub(crate) enum Room {
     Growing {
         freed: usize,
     },
-    /// Nothing is to be evicted for the moment: large values are being freed, or writes are paused.
+    /// Nothing is to be evicted for the moment: large values are being freed, writes are paused, or a
+    /// script is busy.
     Awaited,
     /// Memory is full, and the policy leaves no key to evict.
     Exhausted,
@@ -51,10 +56,12 @@ pub(super) fn make(
         if is_time_up {
             return Room::Growing { freed: used.saturating_sub(allocator::used_bytes()) };
         }
-        if store::pending_frees() > 0 || node.pause.current().is_some() {
+        if store::pending_frees() > 0 || node.pause.current().is_some() || node.keyspace.is_busy() {
             return Room::Awaited;
         }
-        let has_evicted = EVICTOR.with_borrow_mut(|evictor| evictor.evict_one(db, policy, samples));
+        let mut evictor = EVICTOR.take();
+        let has_evicted = evictor.evict_one(db, policy, samples);
+        EVICTOR.set(evictor);
         conclude(node, stats, settings, db);
         // Another worker may have taken the last keys, or have them freed just now.
         if !has_evicted && store::pending_frees() == 0 && is_full(settings) {

@@ -22,10 +22,24 @@ pub(super) const HANDLERS: Handlers = &[
 #[inline]
 pub(super) fn show_to_monitors(call: &Call) {
     if call.node.monitors.any() && !call.command.flags.intersects(Flags::ADMIN | Flags::SKIP_MONITOR) {
-        let ([origin, _], limits) =
-            (call.session.client.address_texts(), &call.settings.client_output_buffer_limit);
-        call.node.monitors.show(call.session.db, &origin, call.command, call.request, limits);
+        show(call);
     }
+}
+
+/// A script is shown before it runs, and so ahead of its commands.
+#[inline]
+pub(super) fn show_script(call: &Call) {
+    if call.node.monitors.any() {
+        show(call);
+    }
+}
+
+#[cold]
+fn show(call: &Call) {
+    let [address, _] = call.session.client.address_texts();
+    let origin = if call.context == Context::Script { "lua" } else { &address };
+    let limits = &call.settings.client_output_buffer_limit;
+    call.node.monitors.show(call.session.db, origin, call.command, call.request, limits);
 }
 
 #[inline]

@@ -8,7 +8,7 @@ use super::dispatch;
 use super::prelude::*;
 use crate::request::routing::{self, Refusal, Step};
 use crate::request::{Suspension, Transaction, Watches};
-use crate::store::{DbIndex, Serving};
+use crate::store::{DbIndex, Hold, Serving};
 
 pub(super) const HANDLERS: Handlers =
     &[("multi", multi), ("exec", exec), ("discard", discard), ("watch", watch), ("unwatch", unwatch)];
@@ -83,8 +83,8 @@ fn run_transaction(call: &mut Call, transaction: &Transaction, watches: Option<&
     let is_confined = slots.iter().all(Option::is_some)
         && steps.iter().all(|step| step.command.group != slotwise_common::command::Group::Scripting)
         && watches.iter().flat_map(|watches| &watches.keys).all(|(watched, ..)| Some(*watched) == slot);
-    if !is_confined {
-        call.db.locks.widen();
+    if !is_confined && !call.db.locks.widen_unless(Hold::Busy) {
+        return Err(call.node.scripts.spotlight.busy_error());
     }
     match slot.map(|slot| routing::admit(call, slot, &steps)) {
         Some(Err(Refusal::Reply(error))) => return Err(error),

@@ -16,8 +16,9 @@ use crate::store::Db;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Context {
     Client,
-    /// Inside a transaction or a script.
+    /// Inside a transaction.
     Nested,
+    Script,
     /// For a blocked client, by whoever made its key ready.
     Waking,
 }

@@ -37,7 +37,8 @@ impl From<Error> for Refusal {
 #[inline]
 pub(crate) fn admit(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Refusal> {
     call.db.routed_slot = Some(slot);
-    let data = call.db.locks.slot(slot);
+    let data =
+        call.db.locks.slot_unless_busy(slot).ok_or_else(|| call.node.scripts.spotlight.busy_error())?;
     let is_settled =
         matches!(data.serving(), Serving::Owned) && data.observers().is_none_or(|all| !all.has_flights());
     if is_settled && call.node.cluster.is_up() { Ok(()) } else { admit_unsettled(call, slot, steps) }
@@ -102,7 +103,7 @@ fn check_cluster_is_up(call: &Call, steps: &[Step]) -> Result<(), Error> {
     }
 }
 
-fn crosses_databases(step: &Step) -> bool {
+pub(crate) fn crosses_databases(step: &Step) -> bool {
     let names_another =
         |pair: &[&[u8]]| pair[0].is("db") && parse_i64(pair[1]).and_then(DbIndex::new) != Some(step.db);
     match step.command.name {

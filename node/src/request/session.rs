@@ -88,6 +88,8 @@ pub(crate) struct Session {
     pub(crate) readonly: bool,
     pub(crate) no_touch: bool,
     pub(crate) monitoring: bool,
+    /// Eviction could not get under `maxmemory` before its latest write or script.
+    pub(crate) found_no_room: bool,
     pub(crate) replies: Replies,
     pub(crate) subscriptions: Option<Box<Subscriptions>>,
     pub(crate) transaction: Option<Transaction>,
@@ -111,6 +113,7 @@ impl Session {
             readonly: false,
             no_touch: false,
             monitoring: false,
+            found_no_room: false,
             replies: Replies::On,
             subscriptions: None,
             transaction: None,

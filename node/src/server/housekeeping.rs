@@ -8,6 +8,7 @@ use crate::clients::{Client, Dismissal, Modes};
 use crate::commands::{Executor, Room};
 use crate::migration;
 use crate::node::Node;
+use crate::scripting::Interpreter;
 use crate::settings::NodeSettings;
 use crate::store::{Wake, unix_millis};
 
@@ -46,6 +47,7 @@ pub(super) async fn tend_connections(node: &'static Node, worker: usize) {
     for period in 1.. {
         tokio::time::sleep(PERIOD).await;
         migration::close_idle_links();
+        Interpreter::tidy();
         if worker == 0 {
             node.stats.sample_rates();
         }
@@ -54,7 +56,8 @@ pub(super) async fn tend_connections(node: &'static Node, worker: usize) {
                 client.unblock(&mut node.keyspace.locks(), Wake::Failed("CLUSTERDOWN The cluster is down"));
             }
         }
-        if period % PERIODS_PER_CLIENT_CHECK == 0 {
+        // A busy script's client, and any that waits for its locks, would be taken for idle.
+        if period % PERIODS_PER_CLIENT_CHECK == 0 && !node.keyspace.is_busy() {
             let (settings, now) = (node.settings.load(), Instant::now());
             let fault = |client: &Client| fault(client, &settings, now);
             for client in node.clients.of_worker(worker, |client| fault(client).is_some()) {

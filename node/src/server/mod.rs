@@ -14,6 +14,7 @@ use tokio::task::spawn_local;
 use crate::cluster::Cluster;
 use crate::node::Node;
 use crate::persistence::folder::FolderLock;
+use crate::scripting;
 use crate::settings::NodeSettings;
 use crate::store::Keyspace;
 
@@ -53,9 +54,9 @@ async fn serve(settings: Arc<NodeSettings>) -> Result<(), Fatal> {
 }
 
 async fn work(node: &'static Node, index: usize, mut incoming: Incoming) {
-    spawn_local(housekeeping::tend_keys(node, index));
-    spawn_local(housekeeping::tend_connections(node, index));
+    scripting::spawn(housekeeping::tend_keys(node, index));
+    scripting::spawn(housekeeping::tend_connections(node, index));
     while let Some(socket) = incoming.next().await {
-        spawn_local(connection::serve(node, index, socket));
+        scripting::spawn(connection::serve(node, index, socket));
     }
 }

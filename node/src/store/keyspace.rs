@@ -8,6 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 use slotwise_common::slot::Slot;
 
 use super::database::{Database, DbIndex};
+use super::hold::{Hold, HoldNotice};
 use super::serving::Serving;
 use super::slot_data::SlotData;
 use super::{UnixMillis, reclaim};
@@ -27,11 +28,17 @@ const _: () = assert!(size_of::<SlotCell>() == 64);
 #[repr(align(64))]
 struct Tally([[AtomicI64; 2]; DbIndex::COUNT]);
 
+/// Every script writes to it, so it is kept out of the cache line that every request reads.
+#[derive(Default)]
+#[repr(align(128))]
+struct WideCell(Mutex<()>);
+
 pub(crate) struct Keyspace {
     slots: Box<[SlotCell; Slot::COUNT]>,
     /// Whoever waits for another lock while holding a slot's must hold this one first. All others
     /// hold one slot and wait for nothing, so there can be no cycle.
-    wide: Mutex<()>,
+    wide: WideCell,
+    notice: HoldNotice,
     /// For each slot, a time before which none of its keys expires.
     due: Box<[AtomicI64; Slot::COUNT]>,
     /// For each database, a bit for each slot that may have keys. Readers clear the stale ones.
@@ -51,7 +58,8 @@ impl Keyspace {
     pub(crate) fn leak_new() -> &'static Self {
         let keyspace = Self {
             slots: boxed_array(SlotCell::default),
-            wide: Mutex::new(()),
+            wide: WideCell::default(),
+            notice: HoldNotice::default(),
             due: boxed_array(|| AtomicI64::new(UnixMillis::MAX)),
             occupancy: boxed_array(|| std::array::from_fn(|_| AtomicU64::new(0))),
             tallies: boxed_array(Tally::default),
@@ -65,6 +73,22 @@ impl Keyspace {
     /// Names what is done, under the slot's lock, whenever a slot is no longer served here.
     pub(crate) fn on_slot_left(&self, action: impl Fn(Slot) + Send + Sync + 'static) {
         self.on_slot_left.get_or_init(|| Box::new(action));
+    }
+
+    /// Names what a thread does between two tries at a lock that a busy script holds.
+    pub(crate) fn on_busy_wait(&self, wait: fn()) {
+        self.notice.busy_wait.get_or_init(|| wait);
+    }
+
+    /// For the holder of the wide lock, who goes back to `Hold::Brief` before releasing it.
+    pub(crate) fn announce_hold(&self, hold: Hold) {
+        self.notice.announce(hold);
+    }
+
+    /// Whether a script has run past `busy-reply-threshold`.
+    #[inline]
+    pub(crate) fn is_busy(&self) -> bool {
+        self.notice.has_reached(Hold::Busy)
     }
 
     pub(crate) fn locks(&'static self) -> Locks {
@@ -127,6 +151,7 @@ type SlotGuard = MutexGuard<'static, SlotData>;
 
 /// The slot locks that one piece of work holds. It starts narrow, holding one slot at a time; once
 /// widened, it keeps every slot that it touches until it is released. Never held across an await.
+/// Only a busy script lets other tasks run meanwhile, and those wait without blocking the thread.
 pub(crate) struct Locks {
     pub(super) keyspace: &'static Keyspace,
     current: Option<(Slot, SlotGuard)>,
@@ -138,18 +163,39 @@ struct Wide {
     _turn: MutexGuard<'static, ()>,
 }
 
+impl Wide {
+    fn new(turn: MutexGuard<'static, ()>) -> Self {
+        Self { earlier: HashMap::new(), _turn: turn }
+    }
+}
+
 impl Locks {
     #[inline]
     pub(crate) fn slot(&mut self, slot: Slot) -> &mut SlotData {
         if self.current.as_ref().is_none_or(|(held, _)| *held != slot) {
-            self.switch_to(slot);
+            let Keyspace { slots, notice, .. } = self.keyspace;
+            let guard = self.leave_for(slot).unwrap_or_else(|| notice.lock(&slots[slot.index()].0));
+            self.current = Some((slot, guard));
         }
         &mut self.current.as_mut().expect("a slot was just locked").1
     }
 
+    /// Like `slot`, but does not wait for a busy script.
     #[inline]
-    fn switch_to(&mut self, slot: Slot) {
-        let kept = match (self.current.take(), &mut self.wide) {
+    pub(crate) fn slot_unless_busy(&mut self, slot: Slot) -> Option<&mut SlotData> {
+        if self.current.as_ref().is_none_or(|(held, _)| *held != slot) {
+            let Keyspace { slots, notice, .. } = self.keyspace;
+            let guard =
+                self.leave_for(slot).or_else(|| notice.lock_unless(&slots[slot.index()].0, Hold::Busy));
+            self.current = Some((slot, guard?));
+        }
+        Some(&mut self.current.as_mut()?.1)
+    }
+
+    /// Puts the current slot away, and gives `slot` if it has been kept.
+    #[inline]
+    fn leave_for(&mut self, slot: Slot) -> Option<SlotGuard> {
+        match (self.current.take(), &mut self.wide) {
             (previous, Some(wide)) => {
                 wide.earlier.extend(previous);
                 wide.earlier.remove(&slot)
@@ -158,8 +204,7 @@ impl Locks {
                 drop(previous);
                 None
             }
-        };
-        self.current = Some((slot, kept.unwrap_or_else(|| self.keyspace.slots[slot.index()].0.lock())));
+        }
     }
 
     /// A slot that is already locked.
@@ -175,8 +220,18 @@ impl Locks {
     pub(crate) fn widen(&mut self) {
         if self.wide.is_none() {
             self.current = None;
-            self.wide = Some(Wide { earlier: HashMap::new(), _turn: self.keyspace.wide.lock() });
+            self.wide = Some(Wide::new(self.keyspace.notice.lock(&self.keyspace.wide.0)));
         }
+    }
+
+    /// Like `widen`, but returns false if a script has had the wide lock for this long.
+    pub(crate) fn widen_unless(&mut self, limit: Hold) -> bool {
+        let Keyspace { wide, notice, .. } = self.keyspace;
+        if self.wide.is_none() && !notice.has_reached(limit) {
+            self.current = None;
+            self.wide = notice.lock_unless(&wide.0, limit).map(Wide::new);
+        }
+        self.wide.is_some()
     }
 
     /// Lets others have the slot, unless slots are being kept.

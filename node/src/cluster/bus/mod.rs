@@ -62,7 +62,7 @@ impl Bus {
         cluster.relay.has_peers.store(!machine.roster().peers().is_empty(), Relaxed);
         drop(state);
         if has_slot_news {
-            drop(cluster.lock_with_slots(&mut cluster.keyspace.locks()));
+            drop(cluster.catch_up());
         }
         cluster.is_up.store(is_up, Release);
         if revision > *cluster.saved.borrow() {

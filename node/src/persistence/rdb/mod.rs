@@ -1,6 +1,7 @@
 //! Values in Redis's RDB format, and the payload of DUMP and RESTORE.
 
 mod hash;
+mod libraries;
 mod list;
 mod listpack;
 mod lzf;
@@ -15,6 +16,7 @@ mod writer;
 mod ziplist;
 
 use crc::{CRC_64_REDIS, Crc, Table};
+pub(crate) use libraries::{read_libraries, write_libraries};
 use reader::Reader;
 
 use crate::settings::NodeSettings;

@@ -1,5 +1,0 @@
-//! The scripting commands.
-
-use super::prelude::*;
-
-pub(super) const HANDLERS: Handlers = &[];

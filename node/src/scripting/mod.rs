@@ -1,0 +1,40 @@
+//! Lua scripts and functions. Their sources are shared; each worker compiles them into its own
+//! interpreter when it first needs them.
+
+mod cache;
+mod fiber;
+mod libraries;
+mod lua;
+mod program;
+mod running;
+
+use std::sync::atomic::AtomicUsize;
+
+use parking_lot::Mutex;
+use slotwise_common::resp::Protocol;
+
+pub(crate) use self::cache::{Digest, Retention, ScriptCache};
+pub(crate) use self::fiber::{spawn, wait_a_moment};
+pub(crate) use self::libraries::{Libraries, OnConflict};
+pub(crate) use self::lua::{Delivery, Interpreter};
+pub(crate) use self::program::{Callee, Kind, Library, Script, ScriptFlags};
+pub(crate) use self::running::{Spotlight, Watchdog};
+
+/// What all workers share. Its locks are never held while Lua runs.
+#[derive(Default)]
+pub(crate) struct Scripts {
+    pub(crate) cache: Mutex<ScriptCache>,
+    pub(crate) libraries: Mutex<Libraries>,
+    pub(crate) spotlight: Spotlight,
+    /// The memory of all workers' interpreters, as each last reported it.
+    pub(crate) interpreter_bytes: AtomicUsize,
+}
+
+/// What running Lua code may ask of the node.
+pub(crate) trait Host {
+    /// Called every so often. An error ends the script, and is given again at each later call.
+    fn tick(&mut self) -> Result<(), &'static str>;
+
+    /// Runs a command, and gives its encoded reply or its error.
+    fn execute(&mut self, request: &[&[u8]], protocol: Protocol) -> Result<&[u8], String>;
+}
