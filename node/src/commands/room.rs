@@ -60,7 +60,8 @@ pub(super) fn make(
             return Room::Awaited;
         }
         let mut evictor = EVICTOR.take();
-        let has_evicted = evictor.evict_one(db, policy, samples);
+        let has_evicted =
+            evictor.evict_one(db, policy, samples, &|| store::pending_frees() == 0 && is_full(settings));
         EVICTOR.set(evictor);
         conclude(node, stats, settings, db);
         // Another worker may have taken the last keys, or have them freed just now.

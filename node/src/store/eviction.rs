@@ -114,8 +114,15 @@ pub(crate) struct Evictor {
 
 impl Evictor {
     /// Evicts the best of `samples` keys and of the pool, and returns whether there was any. Its slot
-    /// stays locked. A key that MIGRATE is sending is never taken.
-    pub(crate) fn evict_one(&mut self, db: &mut Db, policy: EvictionPolicy, samples: usize) -> bool {
+    /// stays locked. A key that MIGRATE is sending is never taken. `is_needed` is asked once the slot is
+    /// locked, since another worker may have made room meanwhile.
+    pub(crate) fn evict_one(
+        &mut self,
+        db: &mut Db,
+        policy: EvictionPolicy,
+        samples: usize,
+        is_needed: &dyn Fn() -> bool,
+    ) -> bool {
         if policy == EvictionPolicy::NoEviction {
             return false;
         }
@@ -124,13 +131,19 @@ impl Evictor {
         }
         self.census.take_if(|census| census.evictions_left == 0 || census.taken.elapsed() > CENSUS_LIFETIME);
         // Finding nothing may only mean that the census is out of date.
-        self.evict_by_census(db, policy, samples) || {
+        self.evict_by_census(db, policy, samples, is_needed) || {
             self.census = None;
-            self.evict_by_census(db, policy, samples)
+            self.evict_by_census(db, policy, samples, is_needed)
         }
     }
 
-    fn evict_by_census(&mut self, db: &mut Db, policy: EvictionPolicy, samples: usize) -> bool {
+    fn evict_by_census(
+        &mut self,
+        db: &mut Db,
+        policy: EvictionPolicy,
+        samples: usize,
+        is_needed: &dyn Fn() -> bool,
+    ) -> bool {
         let census = self.census.get_or_insert_with(|| Census::take(db, policy));
         census.evictions_left = census.evictions_left.saturating_sub(1);
         let draws = || std::iter::from_fn(|| census.draw()).take(samples + MAX_MISSES);
@@ -139,9 +152,13 @@ impl Evictor {
                 offer(&mut self.pool, candidate);
             }
         }
+        let evict = |db: &mut Db, candidate: Candidate| {
+            db.locks.slot(candidate.place.slot);
+            !is_needed() || db.evict(candidate)
+        };
         // Where all candidates have been used since, any key will do: its slot is still locked, so it cannot be.
-        std::iter::from_fn(|| self.pool.pop()).any(|candidate| db.evict(candidate))
-            || draws().any(|place| db.sample(place, policy).is_some_and(|candidate| db.evict(candidate)))
+        std::iter::from_fn(|| self.pool.pop()).any(|candidate| evict(db, candidate))
+            || draws().any(|place| db.sample(place, policy).is_some_and(|candidate| evict(db, candidate)))
     }
 }
 
@@ -222,7 +239,7 @@ mod tests {
 
     fn evict(db: &mut Db, policy: EvictionPolicy, most: usize) -> usize {
         let mut evictor = Evictor::default();
-        (0..most).take_while(|_| evictor.evict_one(db, policy, 5)).count()
+        (0..most).take_while(|_| evictor.evict_one(db, policy, 5, &|| true)).count()
     }
 
     fn left(db: &mut Db, keys: &[Vec<u8>]) -> usize {
