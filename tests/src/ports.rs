@@ -2,6 +2,8 @@
 
 use std::fs::File;
 use std::net::TcpListener;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 /// With the bus 10,000 higher, all stay below the ports that the system gives to outgoing connections.
 const FIRST: u16 = 12_000;
@@ -25,10 +27,12 @@ impl Ports {
     pub const LEN: u16 = 16;
 
     pub fn reserve() -> Self {
+        // In turn, so that a port is not given out again while a dead node's peers are still dialling it.
+        static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| AtomicU16::new(fastrand::u16(..BLOCKS)));
         let folder = std::env::temp_dir().join("slotwise-test-ports");
         std::fs::create_dir_all(&folder).unwrap();
         crate::wait_for("a block of free ports", || {
-            let first = FIRST + fastrand::u16(..BLOCKS) * Self::LEN;
+            let first = FIRST + NEXT.fetch_add(1, Relaxed) % BLOCKS * Self::LEN;
             let claim = File::create(folder.join(first.to_string())).unwrap();
             claim.try_lock().ok()?;
             (first..first + Self::LEN)

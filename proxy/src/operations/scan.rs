@@ -16,7 +16,6 @@ use slotwise_common::{glob, info};
 
 use super::survey::{self, Report};
 use super::{Answer, Task, checked};
-use crate::topology::Claim;
 use crate::worker::Outbound;
 
 /// A slot with more keys than this, and than COUNT, takes several pages.
@@ -109,16 +108,18 @@ async fn page(task: &Task<'_>, slots: &[Slot], count: usize) -> Result<(Vec<Vec<
         let batch = &slots[done..slots.len().min(done + window)];
         let listings = survey::by_slot(task, batch, |slot| survey::keys_question(slot, limit + 1)).await?;
         for (&slot, listing) in batch.iter().zip(listings) {
-            let listed: Option<Vec<_>> = listing.map(|listing| survey::texts(&listing).collect());
-            let is_large = listed.as_ref().is_some_and(|listed| listed.len() > limit);
+            let listed: Vec<_> = match listing {
+                Some(listing) => survey::texts(&listing).collect(),
+                None => survey::listing(task, slot, limit + 1).await?.into_iter().collect(),
+            };
+            let is_large = listed.len() > limit;
             if keys.len() >= count || is_large && !keys.is_empty() {
                 return Ok((keys, slot.number().into()));
             }
-            match listed {
-                Some(_) if is_large => return large_slot_page(task, slot, 0, count).await,
-                Some(listed) => keys.extend(listed),
-                None => keys.extend(survey::whole_slot(task, slot).await?),
+            if is_large {
+                return large_slot_page(task, slot, 0, count).await;
             }
+            keys.extend(listed);
         }
         done += batch.len();
         // As many slots as the density so far suggests, and one more for the cursor.
@@ -168,21 +169,10 @@ async fn native_page(
     position: u64,
     count: usize,
 ) -> Result<Option<(Report, u64)>, String> {
-    let Some(owner) = task.worker.shared.atlas.load().owner(slot).map(|owner| owner.address.clone()) else {
-        return Ok(None);
-    };
     let cursor = position << Slot::BITS | u64::from(slot.number());
-    let questions = vec![
-        Outbound::new(&["INFO", "server"]),
-        Outbound::new(&["SCAN", &cursor.to_string(), "COUNT", &count.to_string()]),
-    ];
-    let Some(report) = survey::report(task, &owner, questions)
-        .await
-        .ok()
-        .filter(|report| report.view.claim(slot) == Claim::Whole)
-    else {
-        return Ok(None);
-    };
+    let scan = Outbound::new(&["SCAN", &cursor.to_string(), "COUNT", &count.to_string()]);
+    let reports = survey::follow(task, slot, &[Outbound::new(&["INFO", "server"]), scan]).await?;
+    let Ok([report]) = <[Report; 1]>::try_from(reports) else { return Ok(None) };
     let about = String::from_utf8_lossy(report.replies.first().map_or(&[][..], Vec::as_slice)).into_owned();
     let field = |name| info::fields(&about).find(|(field, _)| *field == name).map(|(_, value)| value);
     let version = |name| {

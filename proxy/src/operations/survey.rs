@@ -137,7 +137,11 @@ pub(super) fn texts(reply: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 }
 
 /// Asks the nodes that hold a slot, a migration's source before its target: the way the keys go.
-async fn follow(task: &Task<'_>, slot: Slot, questions: &[Outbound]) -> Result<Vec<Report>, String> {
+pub(super) async fn follow(
+    task: &Task<'_>,
+    slot: Slot,
+    questions: &[Outbound],
+) -> Result<Vec<Report>, String> {
     let atlas = &task.worker.shared.atlas;
     persist(task, async || {
         let owner = atlas.load().owner(slot).ok_or(Setback::Retry(Refusal::NoRoute, None))?.address.clone();
@@ -157,10 +161,14 @@ async fn follow(task: &Task<'_>, slot: Slot, questions: &[Outbound]) -> Result<V
     .await
 }
 
-/// Every key of one slot, wherever it is.
-pub(super) async fn whole_slot(task: &Task<'_>, slot: Slot) -> Result<HashSet<Vec<u8>>, String> {
-    let reports = follow(task, slot, &[keys_question(slot, ALL_KEYS)]).await?;
+/// One slot's keys, wherever they are, up to `limit` from each node.
+pub(super) async fn listing(task: &Task<'_>, slot: Slot, limit: usize) -> Result<HashSet<Vec<u8>>, String> {
+    let reports = follow(task, slot, &[keys_question(slot, limit)]).await?;
     Ok(reports.iter().flat_map(|report| &report.replies).flat_map(|reply| texts(reply)).collect())
+}
+
+pub(super) async fn whole_slot(task: &Task<'_>, slot: Slot) -> Result<HashSet<Vec<u8>>, String> {
+    listing(task, slot, ALL_KEYS).await
 }
 
 /// The slots that none of these reports holds whole.

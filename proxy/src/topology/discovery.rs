@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use slotwise_common::address::Address;
 use slotwise_common::control::ControlConnection;
 
@@ -17,8 +17,14 @@ const DEBOUNCE: Duration = Duration::from_millis(50);
 
 /// Runs for the life of the proxy. Until a seed answers with slots, it goes on asking.
 pub(crate) async fn discover(atlas: &Atlas, settings: &ProxySettings) {
-    let mut discovery =
-        Discovery { atlas, settings, links: HashMap::new(), unreachable: Vec::new(), turn: 0 };
+    let mut discovery = Discovery {
+        atlas,
+        settings,
+        links: HashMap::new(),
+        unreachable: Vec::new(),
+        ids: HashSet::new(),
+        turn: 0,
+    };
     let mut last_problem = None;
     loop {
         let problem = discovery.refresh().await.err();
@@ -44,6 +50,8 @@ struct Discovery<'a> {
     settings: &'a ProxySettings,
     links: HashMap<Address, ControlConnection>,
     unreachable: Vec<Address>,
+    /// The ids of the cluster's nodes. An address can pass to a node of another cluster.
+    ids: HashSet<String>,
     /// Members take turns at being asked first.
     turn: usize,
 }
@@ -58,8 +66,10 @@ impl Discovery<'_> {
         witnesses.sort();
         witnesses.dedup();
         witnesses.retain(|node| *node != first.myself().address && !self.unreachable.contains(node));
+        self.ids = first.nodes.iter().map(|node| node.id.clone()).collect();
         let mut views = vec![first];
-        views.extend(self.ask(witnesses).await.into_iter().flatten().filter(View::knows_slots));
+        let answers = self.ask(witnesses).await;
+        views.extend(answers.into_iter().flatten().filter(|view| self.is_ours(view)));
 
         let (old, new) = (self.atlas.load(), self.atlas.load().merged(&views, &self.unreachable));
         if old.members != new.members {
@@ -80,6 +90,10 @@ impl Discovery<'_> {
         Ok(())
     }
 
+    fn is_ours(&self, view: &View) -> bool {
+        view.knows_slots() && view.nodes.iter().any(|node| self.ids.contains(&node.id))
+    }
+
     /// Asks the members one by one, the trustworthy first, and then the seeds.
     async fn first_view(&mut self, doubted: &[Address]) -> Result<View, String> {
         let topology = self.atlas.load();
@@ -90,11 +104,12 @@ impl Discovery<'_> {
         members.extend(topology.members.iter().filter(|member| !member.is_primary));
         members.sort_by_key(|member| !member.is_healthy || doubted.contains(&member.address));
         let mut problem = String::new();
-        for node in members.into_iter().map(|member| &member.address).chain(&self.settings.seeds) {
+        let seeds = self.settings.seeds.iter().map(|seed| (seed, true));
+        for (node, is_seed) in members.into_iter().map(|member| (&member.address, false)).chain(seeds) {
             match self.ask(vec![node.clone()]).await.pop() {
-                Some(Ok(view)) if view.knows_slots() => return Ok(view),
+                Some(Ok(view)) if self.is_ours(&view) || is_seed && view.knows_slots() => return Ok(view),
                 Some(Err(error)) => problem = format!("{node}: {error}"),
-                _ => problem = format!("{node} knows no slots yet"),
+                _ => problem = format!("{node} knows no slots of this cluster"),
             }
         }
         Err(problem)

@@ -56,7 +56,7 @@ pub struct Run {
     pub commands: usize,
     pub seed: u64,
     pub may_cross_slots: bool,
-    /// Templates that start with one of these are left out.
+    /// These commands are left out.
     pub without: &'static [&'static str],
 }
 
@@ -86,7 +86,6 @@ impl Run {
             .flat_map(|family| {
                 family.templates.iter().map(|(template, compare)| (*template, *compare, family.words))
             })
-            .filter(|(template, ..)| !self.without.iter().any(|start| template.starts_with(start)))
             .collect();
         let mut random = fastrand::Rng::with_seed(self.seed);
         let mut driver = Driver {
@@ -104,7 +103,9 @@ impl Run {
             while driver.sent < round_end {
                 let (template, compare, words) = templates[random.usize(..templates.len())];
                 for request in Expansion::of(template, words, self.may_cross_slots, &mut random) {
-                    driver.submit(request, compare);
+                    if !self.without.iter().any(|name| request[0] == name.as_bytes()) {
+                        driver.submit(request, compare);
+                    }
                 }
             }
             driver.compare_contents();

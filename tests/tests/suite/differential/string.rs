@@ -17,6 +17,9 @@ pub(super) const FAMILY: Family = Family {
         ("( SETEX @string $seconds | PSETEX @string $millis ) $value", Exact),
         ("( GET | GET | GETDEL | STRLEN ) ( @string | @number )", Exact),
         ("GETEX @string [ { PERSIST | EX $seconds | PX $millis | EXAT $unix | PXAT $unixms } ]", Exact),
+        // A node refuses these, and the proxy splits them.
+        ("( MGET | MGET | EXISTS | TOUCH | DEL | UNLINK ) { {a}string0 | {b}string1 | {c}number0 }", Exact),
+        ("MSET { ( {a}string0 | {b}string1 | {c}string0 ) $value }", Exact),
         ("MGET { @string | @ }", Exact),
         ("( MSET | MSETNX ) { @string $value }", Exact),
         ("( GETRANGE | SUBSTR ) @string $int $int", Exact),

@@ -6,6 +6,7 @@ mod scripted;
 mod blocking;
 mod handshake;
 mod keyspace;
+mod libraries;
 mod limits;
 mod order;
 mod programs;

@@ -71,7 +71,8 @@ on_all_kinds! {
         let mut listener = subscriber(&rig, "SUBSCRIBE news");
         let has_it = |node: &Server| node.client().call("PUBSUB NUMSUB news") == "[news, 1]";
         let home = rig.cluster.nodes.iter().position(has_it).unwrap();
-        drop(rig.cluster.nodes.remove(home));
+        let mut lost = rig.cluster.nodes.remove(home);
+        lost.process.kill();
         wait_until("the subscription to move", || rig.cluster.nodes.iter().any(has_it));
         assert_eq!(rig.client().call("PUBLISH news after"), 1);
         assert_eq!(listener.receive(), "[message, news, after]");

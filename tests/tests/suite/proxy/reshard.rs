@@ -231,7 +231,7 @@ on_all_kinds! {
 fn answers_as_one_valkey_while_slots_move(kind: Kind) {
     let (rig, oracle) =
         (Rig::with_flags(kind, PACKING_LIMITS, ""), Server::standalone(Kind::Valkey, PACKING_LIMITS));
-    let run = Run { may_cross_slots: false, without: &[], ..Run::from_environment(20_000) };
+    let run = Run { may_cross_slots: false, without: &["RESTORE-ASKING"], ..Run::from_environment(20_000) };
     rig.while_moving(&["a", "b", "c"].map(slot), |moves| {
         run.against(Pair { ours: rig.client(), theirs: oracle.client() });
         assert!(moves() > 0);

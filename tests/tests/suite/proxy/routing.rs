@@ -46,7 +46,7 @@ on_all_kinds! {
         let handover = format!("CLUSTER SETSLOT {} NODE {}", slot("b"), nodes[1].id());
         nodes[0].client().ok(&handover);
         client.send(&"INCR b\n".repeat(5));
-        wait_until("the nodes to point at each other", || rig.redirects("moved") + rig.redirects("clusterdown") > 8.0);
+        wait_until("a redirect", || rig.redirects("moved") + rig.redirects("clusterdown") > 0.0);
         nodes[1].client().ok(&handover);
         assert_eq!(client.receive_many(5), "[1, 2, 3, 4, 5]");
     }

@@ -1,0 +1,1 @@
+"""Measures Slotwise beside its peers."""
