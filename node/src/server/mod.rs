@@ -28,10 +28,10 @@ pub(crate) fn run(settings: NodeSettings) -> Result<(), Fatal> {
 
 async fn serve(settings: Arc<NodeSettings>) -> Result<(), Fatal> {
     let mut signals = StopSignals::listen()?;
-    let clients = listen(settings.bind, settings.port.get(), "port")?;
     let scrapes =
         (settings.metrics_port != 0).then(|| listen(settings.bind, settings.metrics_port, "metrics-port"));
     let scrapes = scrapes.transpose()?;
+    let clients = listen(settings.bind, settings.port.get(), "port")?;
 
     let live_settings = Box::leak(Box::new(ArcSwap::new(Arc::clone(&settings))));
     let keyspace = Keyspace::leak_new();

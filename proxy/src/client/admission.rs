@@ -9,7 +9,7 @@ use super::context::{Context, Job, Work};
 use super::pipeline::{Entry, Pipeline, State};
 use super::{Client, Interruption, Peer, Stall};
 use crate::pubsub::TopicKind;
-use crate::routing::{CROSS_SLOT, Handling, Local, Merge, Operation, Plan, Split, Traits};
+use crate::routing::{CROSS_SLOT, Handling, Local, Merge, Operation, Plan, Split, Traits, sort_pattern};
 
 /// Other clients get their turn after this many requests.
 const REQUESTS_PER_TURN: usize = 2048;
@@ -231,6 +231,9 @@ impl Client {
                 None => self.reply_error(context, CROSS_SLOT),
             };
         };
+        if command.name.starts_with("sort") && sort_pattern(request.args).is_some() {
+            return self.operate(context, Operation::Sort, request.frame);
+        }
         if traits.contains(Traits::PUBLISH) {
             // Whoever gets the message may read what the publisher wrote before it.
             if self.pipeline.as_ref().is_some_and(|pipeline| pipeline.has_keyed_requests())

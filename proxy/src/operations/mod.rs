@@ -11,6 +11,7 @@ mod keyspace;
 mod programs;
 mod pursuit;
 mod scan;
+mod sort;
 mod subscribe;
 mod survey;
 mod wait;
@@ -106,6 +107,7 @@ async fn operate(task: &Task<'_>, operation: Operation) -> Answer {
         Operation::Scan => scan::run(task).await,
         Operation::ScriptExists => programs::scripts_exist(task).await,
         Operation::Select => config::select(task).await,
+        Operation::Sort => sort::run(task).await,
         Operation::Subscribe(kind) => subscribe::run(task, kind).await,
         Operation::Watch => watch::watch(task).await,
     }

@@ -72,6 +72,8 @@ pub(crate) enum Operation {
     ScriptExists,
     /// A database that the nodes are not yet known to have.
     Select,
+    /// SORT with patterns that name further keys.
+    Sort,
     Subscribe(TopicKind),
     Watch,
 }

@@ -11,6 +11,7 @@ pub(crate) use programs::{Program, ScriptCache};
 use slotwise_common::command::{Command, Flags, Group, table};
 use slotwise_common::resp::{Args, ReplyScanner, split_request};
 use slotwise_common::slot::Slot;
+use slotwise_common::text::Keyword;
 pub(crate) use split::{Merge, Split};
 
 pub(crate) const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot; \
@@ -100,4 +101,13 @@ pub(crate) fn keys_of<'a>(frames: &'a [u8], foreign: &ForeignCommands) -> Vec<&'
         }
     };
     requests(frames).flat_map(keys).collect()
+}
+
+/// A BY or GET pattern by which SORT reads further keys of its own slot.
+pub(crate) fn sort_pattern<'a>(args: &[&'a [u8]]) -> Option<&'a [u8]> {
+    let patterns =
+        args[2..].windows(2).filter(|pair| pair[0].is("by") || pair[0].is("get")).map(|pair| pair[1]);
+    patterns
+        .filter(|pattern| pattern.contains(&b'*'))
+        .find(|pattern| Slot::of_pattern(pattern) == Some(Slot::of_key(args[1])))
 }

@@ -42,11 +42,11 @@ async fn serve(settings: ProxySettings) -> Result<(), Fatal> {
     let (census, changes) = Census::new();
     let shared = Shared::leak_new(settings, census);
     let settings = &shared.settings;
-    let clients = listen(settings.bind, settings.port.get(), "port")?;
     if settings.metrics_port != 0 {
         let scrapes = listen(settings.bind, settings.metrics_port, "metrics-port")?;
         spawn_local(slotwise_common::metrics::serve(scrapes, || metrics::render(shared)));
     }
+    let clients = listen(settings.bind, settings.port.get(), "port")?;
 
     let channels = (0..settings.threads.0).map(|_| mpsc::channel::<Mail>(MAILBOX_LEN));
     let (mailboxes, inboxes): (Vec<_>, Vec<_>) =

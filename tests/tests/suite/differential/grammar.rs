@@ -70,11 +70,10 @@ pub(super) struct Expansion<'a> {
 }
 
 impl<'a> Expansion<'a> {
-    /// One request in twenty is damaged. Keys are in one slot unless `may_cross_slots`.
+    /// One request in twenty is damaged.
     pub(super) fn of(
         template: &str,
         own_words: &'static [(&'static str, Draw)],
-        may_cross_slots: bool,
         random: &'a mut Rng,
     ) -> Vec<Request> {
         let tag = TAGS[random.usize(..TAGS.len())];
@@ -82,16 +81,12 @@ impl<'a> Expansion<'a> {
         expansion.sequence(&template.split_whitespace().collect::<Vec<_>>());
         let Self { random, mut requests, .. } = expansion;
         for request in requests.iter_mut().filter(|request| request.len() > 1) {
-            let intact = request.clone();
             let position = random.usize(1..request.len());
             match random.u8(..60) {
                 0 => request.truncate(position),
                 1 => request.push(pick(random, JUNK)),
                 2 => request[position] = pick(random, JUNK),
-                _ => continue,
-            }
-            if !may_cross_slots && !stays_in_slot(request, tag) {
-                *request = intact;
+                _ => {}
             }
         }
         requests
@@ -135,12 +130,6 @@ impl<'a> Expansion<'a> {
         };
         self.requests.last_mut().unwrap().push(word);
     }
-}
-
-fn stays_in_slot(request: &Request, tag: &str) -> bool {
-    let args: Vec<_> = request.iter().map(Vec::as_slice).collect();
-    let command = slotwise_common::command::table().resolve(&args);
-    command.ok().is_none_or(|command| command.key_args(&args).all(|key| key.starts_with(tag.as_bytes())))
 }
 
 /// The alternatives of the group that has just been opened, and the tokens after it.

@@ -55,16 +55,15 @@ impl Compare {
 pub struct Run {
     pub commands: usize,
     pub seed: u64,
-    pub may_cross_slots: bool,
-    /// These commands are left out.
-    pub without: &'static [&'static str],
+    /// Which requests are sent.
+    pub sends: fn(&[&[u8]]) -> bool,
 }
 
 impl Run {
     pub fn from_environment(commands: usize) -> Self {
         let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
         let commands = number("DIFFERENTIAL_COMMANDS").map_or(commands, |count| count as usize);
-        Self { commands, seed: number("DIFFERENTIAL_SEED").unwrap_or(1), may_cross_slots: true, without: &[] }
+        Self { commands, seed: number("DIFFERENTIAL_SEED").unwrap_or(1), sends: |_| true }
     }
 
     /// Panics at the first difference. Returns the commands that succeeded at least once.
@@ -102,8 +101,8 @@ impl Run {
             let round_end = driver.sent + ROUND;
             while driver.sent < round_end {
                 let (template, compare, words) = templates[random.usize(..templates.len())];
-                for request in Expansion::of(template, words, self.may_cross_slots, &mut random) {
-                    if !self.without.iter().any(|name| request[0] == name.as_bytes()) {
+                for request in Expansion::of(template, words, &mut random) {
+                    if (self.sends)(&request.iter().map(Vec::as_slice).collect::<Vec<_>>()) {
                         driver.submit(request, compare);
                     }
                 }

@@ -2,19 +2,20 @@
 
 use std::collections::HashMap;
 use std::fmt::Write;
-use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::mpsc::channel;
 
+use slotwise_common::command::table;
 use slotwise_common::slot::Slot;
-use slotwise_tests::{Client, Cluster, Kind, Server, on_all_kinds, redis_cli};
+use slotwise_tests::{Client, Cluster, Kind, Server, on_all_kinds, redis_cli, wait_until};
 
-use super::rig::{RaiseOnDrop, Rig, slot, tag};
+use super::rig::{Rig, slot, tag};
 use crate::differential::{PACKING_LIMITS, Pair, Run};
 
 const KEYS: usize = 200_000;
 const CLIENTS: usize = 50;
-/// Leaves some of two cores to the reshard itself.
-const THINKING_TIME: Duration = Duration::from_millis(60);
+/// The reshard sets the load's pace, so that a slow machine does the same work: this many clients
+/// send a pipeline for each slot that starts to move.
+const CLIENTS_PER_SLOT: usize = 5;
 
 /// Knows the reply that each of its commands must get, if none is lost, doubled or reordered.
 struct Checker {
@@ -117,23 +118,21 @@ fn reshard_under_load(kinds: [Kind; 3], moves: &[(usize, usize, usize)]) {
             .ok(&batch.fold("MSET".to_owned(), |command, number| format!("{command} key:{number} {number}")));
     }
 
-    let (stop, frontier) = (AtomicBool::new(false), AtomicU16::new(0));
     let checkers = std::thread::scope(|scope| {
-        let load = |mut checker: Checker| {
-            while !stop.load(Relaxed) {
-                // Most of the traffic goes where the reshard is.
-                let near = |offset: u64| Slot::from_low_bits(u64::from(frontier.load(Relaxed)) + offset);
-                let anywhere = Slot::from_low_bits(checker.random.u64(..));
-                checker.round(&[near(0), near(1), near(2), anywhere]);
-                std::thread::sleep(THINKING_TIME);
-            }
-            checker
+        let start = |id| {
+            let (mut checker, (cue, cues)) = (Checker::new(id, &proxy), channel::<u64>());
+            let run = move || {
+                for moving in cues {
+                    let [here, next, anywhere] =
+                        [moving, moving + 1, checker.random.u64(..)].map(Slot::from_low_bits);
+                    checker.round(&[here, here, next, anywhere]);
+                }
+                checker
+            };
+            (cue, scope.spawn(run))
         };
-        let clients: Vec<_> = (0..CLIENTS)
-            .map(|id| Checker::new(id, &proxy))
-            .map(|checker| scope.spawn(move || load(checker)))
-            .collect();
-        let stop_clients = RaiseOnDrop(&stop);
+        let (cues, clients): (Vec<_>, Vec<_>) = (0..CLIENTS).map(start).unzip();
+        let mut turns = cues.iter().cycle();
         for &(from, to, count) in moves {
             let (source, target) = (&cluster.nodes[from], &cluster.nodes[to]);
             let flags = format!(
@@ -141,21 +140,25 @@ fn reshard_under_load(kinds: [Kind; 3], moves: &[(usize, usize, usize)]) {
                 source.id(),
                 target.id()
             );
-            let before = owned_slots(&mut target.client()).len();
+            let before = owned_slots(&mut target.client()).count();
             let tool =
                 scope.spawn(move || redis_cli(&format!("--cluster reshard {} {flags}", source.address())));
-            let mut watcher = source.client();
+            let (mut watcher, mut moving) = (source.client(), None);
             while !tool.is_finished() {
-                frontier.store(owned_slots(&mut watcher)[0], Relaxed);
-                std::thread::sleep(THINKING_TIME / 6);
+                wait_until("the next slot", || {
+                    let lowest = owned_slots(&mut watcher).next();
+                    std::mem::replace(&mut moving, lowest) != lowest || tool.is_finished()
+                });
+                // A client that has failed has hung up, and says why when it is joined.
+                turns.by_ref().take(CLIENTS_PER_SLOT).for_each(|cue| _ = cue.send(moving.unwrap()));
             }
             tool.join()
                 .unwrap()
                 .unwrap_or_else(|output| panic!("{}", &output[output.len().saturating_sub(1000)..]));
             cluster.wait_until_agreed();
-            assert_eq!(owned_slots(&mut target.client()).len(), before + count);
+            assert_eq!(owned_slots(&mut target.client()).count(), before + count);
         }
-        drop(stop_clients);
+        drop(cues);
         clients.into_iter().map(|client| client.join().unwrap()).collect()
     });
 
@@ -175,7 +178,7 @@ fn reshard_under_load(kinds: [Kind; 3], moves: &[(usize, usize, usize)]) {
 }
 
 /// In ascending order, which is the order in which redis-cli moves them.
-fn owned_slots(node: &mut Client) -> Vec<u16> {
+fn owned_slots(node: &mut Client) -> impl Iterator<Item = u64> + use<> {
     let nodes = node.call("CLUSTER NODES").to_string();
     let ranges = nodes
         .lines()
@@ -184,11 +187,11 @@ fn owned_slots(node: &mut Client) -> Vec<u16> {
         .split(' ')
         .skip(8)
         .filter(|range| !range.starts_with('['));
-    let slots = ranges.flat_map(|range| {
+    let ranges = ranges.map(|range| {
         let (first, last) = range.split_once('-').unwrap_or((range, range));
         first.parse().unwrap()..=last.parse().unwrap()
     });
-    slots.collect()
+    ranges.collect::<Vec<_>>().into_iter().flatten()
 }
 
 #[test]
@@ -228,10 +231,26 @@ on_all_kinds! {
     }
 }
 
+/// Leaves out what docs/proxy.md lists as refused.
+fn is_served_as_by_one_server(request: &[&[u8]]) -> bool {
+    let Ok(command) = table().resolve(request) else { return true };
+    let Ok(slot) = command.slot(request) else { return command.tips.contains("multi_shard") };
+    let reaches_further = |option: &[&[u8]]| {
+        let is_pattern =
+            option[0] == b"BY" && option[1].contains(&b'*') || option[0] == b"GET" && option[1] != b"#";
+        is_pattern && Slot::of_pattern(option[1]) != slot
+    };
+    match command.name {
+        "restore-asking" => false,
+        "sort" | "sort_ro" => !request.windows(2).any(reaches_further),
+        _ => true,
+    }
+}
+
 fn answers_as_one_valkey_while_slots_move(kind: Kind) {
     let (rig, oracle) =
         (Rig::with_flags(kind, PACKING_LIMITS, ""), Server::standalone(Kind::Valkey, PACKING_LIMITS));
-    let run = Run { may_cross_slots: false, without: &["RESTORE-ASKING"], ..Run::from_environment(20_000) };
+    let run = Run { sends: is_served_as_by_one_server, ..Run::from_environment(20_000) };
     rig.while_moving(&["a", "b", "c"].map(slot), |moves| {
         run.against(Pair { ours: rig.client(), theirs: oracle.client() });
         assert!(moves() > 0);

@@ -31,7 +31,7 @@ pub struct Rig {
 }
 
 /// Raises a flag when dropped, so that a failing test stops its helper threads.
-pub struct RaiseOnDrop<'a>(pub &'a AtomicBool);
+struct RaiseOnDrop<'a>(&'a AtomicBool);
 
 impl Drop for RaiseOnDrop<'_> {
     fn drop(&mut self) {
