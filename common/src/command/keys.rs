@@ -3,7 +3,7 @@
 use smallvec::{SmallVec, smallvec};
 
 use super::entry::{Command, Flags, name_flags};
-use crate::number::parse_i64;
+use crate::number::parse_u64;
 use crate::slot::Slot;
 use crate::text::Keyword;
 
@@ -58,7 +58,7 @@ impl Keys {
         let (first, last, step, share) = match self {
             Self::Range { first, last, step } => (first, last, step, 0),
             Self::Counted(position) => {
-                let count = usize::try_from(parse_i64(args.get(position)?)?).ok()?;
+                let count = leading_count(args.get(position)?)?;
                 return (count < args.len() - position).then(|| KeyRun::new(position + 1, count, flags));
             }
             Self::AfterKeyword { keyword, from, last, share } => {
@@ -78,6 +78,13 @@ impl Keys {
         };
         Some(KeyRun { first, count: span.div_ceil(step), step, flags })
     }
+}
+
+/// Valkey routes by whatever number a count starts with, before the command itself refuses it.
+fn leading_count(text: &[u8]) -> Option<usize> {
+    let text = text.trim_ascii_start();
+    let digits = text.strip_prefix(b"+").unwrap_or(text).split(|byte| !byte.is_ascii_digit()).next()?;
+    parse_u64(digits)?.try_into().ok()
 }
 
 /// Evenly spaced keys of one request.
@@ -210,6 +217,7 @@ mod tests {
         assert_eq!(positions(Keys::Range { first: 1, last: -1, step: 2 }, "mset a 1 b 2"), [1, 3]);
         assert_eq!(positions(Keys::Range { first: 1, last: -2, step: 1 }, "blpop a b 0"), [1, 2]);
         assert_eq!(positions(Keys::Counted(2), "eval script 2 a b c"), [3, 4]);
+        assert_eq!(positions(Keys::Counted(2), "eval script 1.5x a b"), [3]);
         let streams = Keys::AfterKeyword { keyword: "STREAMS", from: 1, last: -1, share: 2 };
         assert_eq!(positions(streams, "xread count 1 streams a b 0 0"), [4, 5]);
     }

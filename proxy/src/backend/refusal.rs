@@ -25,6 +25,8 @@ pub(crate) enum Refusal {
     /// The node never got the request, or it is a read.
     Undelivered(Fault),
     NoRoute,
+    /// The node found keys in a malformed request, where the proxy found none.
+    Misrouted,
     /// The node lacked something that it has been given since, or soon will be.
     Unprepared,
 }
@@ -46,8 +48,12 @@ impl Refusal {
         match code {
             "MOVED" | "ASK" => {
                 let (number, target) = detail.split_once(' ')?;
-                let slot = slot.filter(|slot| number.parse() == Ok(slot.number()))?;
-                let mut target = Address::from_redirect(target)?;
+                let (named, mut target) =
+                    (Slot::new(number.parse::<u16>().ok()?)?, Address::from_redirect(target)?);
+                let Some(slot) = slot else { return Some(Self::Misrouted) };
+                if named != slot {
+                    return None;
+                }
                 if matches!(target.host.as_str(), "" | "?") {
                     target.host.clone_from(&node.host);
                 }
@@ -72,7 +78,7 @@ impl Refusal {
             Self::TryAgain => Some(2),
             Self::ClusterDown => Some(3),
             Self::Loading => Some(4),
-            Self::Undelivered(_) | Self::NoRoute | Self::Unprepared => None,
+            Self::Undelivered(_) | Self::NoRoute | Self::Misrouted | Self::Unprepared => None,
         }
     }
 
@@ -117,6 +123,7 @@ impl Refusal {
                 format!("{node} refuses this database or protocol: {why}")
             }
             Self::Unprepared => format!("{node} is not ready for it"),
+            Self::Misrouted => "its keys cannot be told from its other arguments".to_owned(),
             Self::NoRoute => "no node is known to serve it".to_owned(),
         };
         let slot = slot.map(|slot| format!(" for slot {slot}")).unwrap_or_default();
@@ -148,7 +155,7 @@ impl Attempts {
     /// How long to wait before the next attempt, or `None` to give up. A first redirect is always followed.
     pub(crate) fn after(&mut self, refusal: &Refusal, now: Instant, timeout: Duration) -> Option<Duration> {
         match refusal {
-            Refusal::Undelivered(Fault::Refused(_)) => return None,
+            Refusal::Undelivered(Fault::Refused(_)) | Refusal::Misrouted => return None,
             Refusal::Moved(..) | Refusal::Ask(_) if self.redirects < PROMPT_REDIRECTS => {
                 self.redirects += 1;
                 return Some(Duration::ZERO);

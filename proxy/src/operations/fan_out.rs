@@ -50,7 +50,10 @@ impl Worker {
     ) -> Result<(), String> {
         self.shared.atlas.refresh_soon();
         match attempts.after(&refusal, Instant::now(), self.shared.settings.retry_timeout.0) {
-            Some(pause) => Ok(tokio::time::sleep(pause).await),
+            Some(pause) => {
+                tokio::time::sleep(pause).await;
+                Ok(())
+            }
             None => Err(refusal.into_error(None, node, &self.shared.stats.workers()[self.index])),
         }
     }

@@ -2,6 +2,8 @@
 
 mod foreign;
 mod handling;
+#[cfg(test)]
+mod manual;
 mod programs;
 mod split;
 

@@ -241,7 +241,8 @@ fn is_served_as_by_one_server(request: &[&[u8]]) -> bool {
         is_pattern && Slot::of_pattern(option[1]) != slot
     };
     match command.name {
-        "restore-asking" => false,
+        // A watch rightly fails when its slot moves.
+        "restore-asking" | "watch" => false,
         "sort" | "sort_ro" => !request.windows(2).any(reaches_further),
         _ => true,
     }
