@@ -56,6 +56,7 @@ fn set(call: &mut Call) -> Outcome {
 
 fn resetstat(call: &mut Call) -> Outcome {
     call.node.stats.reset();
+    call.node.scripts.cache.lock().reset_evictions();
     call.db.activity = Default::default();
     call.reply.ok()
 }

@@ -120,6 +120,10 @@ impl ScriptCache {
         self.bytes
     }
 
+    pub(crate) fn reset_evictions(&mut self) {
+        self.evictions = 0;
+    }
+
     pub(crate) fn evictions(&self) -> u64 {
         self.evictions
     }

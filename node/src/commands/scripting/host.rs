@@ -88,7 +88,12 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         let limit = self.caller.reply_len + self.call.settings.lua_memory_limit.0;
         let mut nested = self.call.nested(command, request);
         (nested.context, nested.reply.protocol, nested.reply.limit) = (Context::Script, protocol, limit);
-        dispatch::run_nested(&mut nested)
+        let outcome = dispatch::run_nested(&mut nested);
+        // At once, so that they neither pile up nor fall behind what the script publishes.
+        if !self.call.db.events.is_empty() {
+            self.call.node.broker.notify(&mut self.call.db.events, self.call.settings);
+        }
+        outcome
     }
 
     fn admit(&mut self, command: &'static Command, request: &[&[u8]]) -> Outcome {

@@ -33,7 +33,7 @@ pub(super) fn for_running(lua: &Lua, state: &Rc<State>, fields: &Rc<Fields>) -> 
     let api = common(lua)?;
     for (name, raises) in [("call", true), ("pcall", false)] {
         let (state, fields) = (Rc::clone(state), Rc::clone(fields));
-        let call = move |lua: &Lua, request| match execute(lua, &fields, state.protocol.get(), &request)? {
+        let call = move |lua: &Lua, request| match execute(lua, &state, &fields, &request)? {
             Ok(reply) => Ok(reply),
             Err(refusal) => refusal.into_value(lua, &fields, raises),
         };
@@ -122,8 +122,8 @@ enum Word {
 
 fn execute(
     lua: &Lua,
+    state: &State,
     fields: &Fields,
-    protocol: Protocol,
     request: &MultiValue,
 ) -> mlua::Result<Result<Value, Refusal>> {
     let mut words = SmallVec::<[Word; 8]>::new();
@@ -146,8 +146,8 @@ fn execute(
         .collect();
     let reply = fiber::with_host(|host| {
         host.tick().map_err(raise)?;
-        match host.execute(&request, protocol) {
-            Ok(mut reply) => fields.read(lua, &mut reply).map(Ok),
+        match host.execute(&request, state.protocol.get()) {
+            Ok(mut reply) => state.build(lua, reply.len(), || fields.read(lua, &mut reply)).map(Ok),
             Err(message) => Ok(Err(Refusal::Command(message))),
         }
     });

@@ -101,7 +101,9 @@ fn root_cause(mut error: &mlua::Error) -> &mlua::Error {
 
 fn text_of(error: &mlua::Error) -> String {
     match error {
-        mlua::Error::RuntimeError(text) => text.clone(),
+        mlua::Error::RuntimeError(text) => {
+            text.split("\nstack traceback:").next().unwrap_or_default().to_owned()
+        }
         mlua::Error::MemoryError(_) => OUT_OF_MEMORY.to_owned(),
         mlua::Error::StackError => "too many values at once".to_owned(),
         other => other.to_string(),

@@ -36,6 +36,8 @@ const LIBRARY_LOAD_TIME: Duration = Duration::from_millis(500);
 const MAX_DEPTH: usize = 1000;
 /// The most values that Lua lets a native function return.
 const MAX_RESULTS: usize = 8000;
+/// No byte of a request, a reply or JSON becomes more than this in Lua.
+const MAX_EXPANSION: usize = 128;
 /// Lua only collects as it allocates, so what a large script leaves behind is collected for it.
 const LEFTOVER_BYTES: usize = 8 << 20;
 /// What was compiled from sources that are gone is dropped after this many new ones, at the latest.
@@ -202,8 +204,10 @@ impl Interpreter {
         let result = fiber::lend(host, || {
             let entry = self.entry(callee)?;
             let list = |items: &[&[u8]]| self.lua.create_sequence_from(items.iter().map(LuaString::wrap));
+            let bytes = keys.iter().chain(args).map(|item| item.len() + 1).sum();
+            let (keys, args) = self.state.build(&self.lua, bytes, || Ok((list(keys)?, list(args)?)))?;
             let way_in = if callee.kind == Kind::Script { &self.run_script } else { &self.run_function };
-            errors::settle(way_in.call((entry, list(keys)?, list(args)?))?)
+            errors::settle(way_in.call((entry, keys, args))?)
         });
         self.note(result)
     }
@@ -283,6 +287,23 @@ impl Host for LoadTimer {
 }
 
 impl State {
+    /// Makes Lua values out of `input_bytes` of text, and runs no Lua code. Under a memory limit mlua guards
+    /// each allocation with a protected call, so the limit is lifted where it is far out of reach.
+    fn build<T>(
+        &self,
+        lua: &Lua,
+        input_bytes: usize,
+        work: impl FnOnce() -> mlua::Result<T>,
+    ) -> mlua::Result<T> {
+        let limit = self.memory_limit.get();
+        if lua.used_memory().saturating_add(input_bytes.saturating_mul(MAX_EXPANSION)) > limit / 2 {
+            return work();
+        }
+        lua.set_memory_limit(0)?;
+        let built = work();
+        lua.set_memory_limit(limit).and(built)
+    }
+
     /// Fails before a native buffer grows past the memory limit.
     fn check_size(&self, bytes: usize) -> mlua::Result<()> {
         if bytes <= self.memory_limit.get() { Ok(()) } else { Err(errors::out_of_memory()) }

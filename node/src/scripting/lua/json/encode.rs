@@ -92,11 +92,13 @@ impl Encoder<'_> {
         }
         self.out.push(b'{');
         let start = self.out.len();
-        table.for_each(|key: Value, value: Value| {
+        // Not `for_each`, each level of which counts against Lua's 200 nested C calls.
+        for pair in table.pairs() {
+            let (key, value) = pair?;
             self.out.extend((self.out.len() > start).then_some(b','));
             self.key(&key)?;
-            self.value(&value, depth)
-        })?;
+            self.value(&value, depth)?;
+        }
         self.out.push(b'}');
         Ok(())
     }

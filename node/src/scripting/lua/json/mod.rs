@@ -84,15 +84,18 @@ pub(super) fn library(lua: &Lua, state: &Rc<State>, settings: Rc<Cell<Settings>>
         let settings = Rc::clone(&settings);
         define(lua, &cjson, name, move |args| configure(args, own, &settings))?;
     }
-    let (for_new, for_encode, for_decode) = (Rc::clone(state), Rc::clone(state), Rc::clone(&settings));
-    define(lua, &cjson, "new", move |args| library(args.lua, &for_new, Rc::default()))?;
+    let shared = || (Rc::clone(state), Rc::clone(&settings));
+    let (state, settings) = shared();
     define(lua, &cjson, "encode", move |args| {
-        encode::to_text(only(args)?, settings.get(), &for_encode).map(LuaString::wrap)
+        encode::to_text(only(args)?, settings.get(), &state).map(LuaString::wrap)
     })?;
+    let (state, settings) = shared();
     define(lua, &cjson, "decode", move |args| {
-        only(args)?;
-        decode::from_text(args.lua, &args.bytes(1)?, for_decode.get())
+        let text = only(args).and_then(|_| args.bytes(1))?;
+        state.build(args.lua, text.len(), || decode::from_text(args.lua, &text, settings.get()))
     })?;
+    let (state, _) = shared();
+    define(lua, &cjson, "new", move |args| library(args.lua, &state, Rc::default()))?;
     Ok(cjson)
 }
 
