@@ -55,6 +55,18 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Sends SIGSTOP, and waits until every thread has stopped.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        let has_stopped = |thread: std::fs::DirEntry| {
+            std::fs::read_to_string(thread.path().join("status"))
+                .is_ok_and(|status| status.contains("State:\tT"))
+        };
+        crate::wait_until("a process to stop", || {
+            std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten().all(has_stopped)
+        });
+    }
+
     /// As `kill -9` does.
     pub fn kill(&mut self) {
         self.child.kill().unwrap();

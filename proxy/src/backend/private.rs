@@ -91,7 +91,7 @@ impl IdleConnections {
 
     /// The connection must owe no replies.
     pub(crate) fn put(&mut self, connection: PrivateConnection) {
-        if self.0.len() < MAX_IDLE && !connection.is_spent {
+        if self.0.len() < MAX_IDLE && !connection.is_spent && connection.id.is_some() {
             self.0.push((Instant::now(), connection));
         }
     }

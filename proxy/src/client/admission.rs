@@ -39,15 +39,15 @@ impl Client {
             self.admit_input(context);
             self.deliver(context);
         }
-        if matches!(self.peer, Peer::Gone) {
-            self.output.clear();
-        }
     }
 
     #[inline]
     fn deliver(&mut self, context: &mut Context) {
         if let Some(pipeline) = &mut self.pipeline {
             pipeline.deliver(context, &mut self.output);
+        }
+        if matches!(self.peer, Peer::Gone) {
+            self.output.clear();
         }
         if let Some(pipeline) = self.pipeline.take_if(|pipeline| pipeline.is_empty()) {
             context.release_pipeline(pipeline);
@@ -90,6 +90,9 @@ impl Client {
                     (rest, self.input_has_ended) = (&[], true);
                     break;
                 }
+            }
+            if matches!(self.peer, Peer::Gone) {
+                self.output.clear();
             }
             if !self.has_room(context) {
                 break;
@@ -264,9 +267,7 @@ impl Client {
     ) {
         let mut bytes = context.lease_buffer();
         frames(&mut bytes);
-        if let Some(slot) = plan.slot.filter(|_| plan.traits.contains(Traits::WRITE)) {
-            self.session.note_write(slot);
-        }
+        self.session.note_writes(plan);
         let entry =
             Entry { replies, ..Entry::new(bytes, State::Waiting, plan, self.session.dialect, context.now) };
         self.pipeline(context).submit(context, entry);

@@ -250,7 +250,11 @@ impl Pipeline {
             Ok(lane) if lane.get().queue.is_empty() => lane.into_mut().sent -= 1,
             _ => {
                 self.lane(slot).sent -= 1;
-                self.fail_overtaken(context, sequence);
+                self.fail_overtaken(
+                    context,
+                    sequence,
+                    &"a node refused it and then took a later one on the same key",
+                );
                 self.advance(context, slot);
             }
         }

@@ -17,9 +17,6 @@ use crate::stats::Failure;
 /// How long a shard message is offered again while the proxy's subscription is following its slot.
 const RESUBSCRIPTION_TIME: Duration = Duration::from_secs(2);
 
-const OVERTAKEN: &str =
-    "ERR the request was not run: a node refused it and then took a later one on the same key";
-
 /// The part of an entry that only exists once something has gone wrong.
 #[derive(Debug)]
 pub(super) struct Trouble {
@@ -109,7 +106,7 @@ impl Pipeline {
 
     /// The last line of defence for order: `later` has run, or may have, so an earlier request that
     /// conflicts with it must not run any more. The lanes make this all but impossible.
-    pub(super) fn fail_overtaken(&mut self, context: &Context, later: u64) {
+    pub(super) fn fail_overtaken(&mut self, context: &Context, later: u64, how: &dyn std::fmt::Display) {
         let plan = self.entry(later).plan;
         let earlier: Vec<_> =
             self.lane(plan.slot).queue.iter().copied().take_while(|other| *other < later).collect();
@@ -125,21 +122,18 @@ impl Pipeline {
             if has_write && keys_of(&entry.bytes, foreign).into_iter().any(|key| keys.contains(key)) {
                 context.stats.count_failure(Failure::Overtaken);
                 self.lane(plan.slot).queue.retain(|other| *other != sequence);
-                self.fail(sequence, OVERTAKEN.to_owned());
+                self.fail(sequence, format!("ERR the request was not run: {how}"));
             }
         }
     }
 
     /// Whether a reply that is not a redirect calls for another attempt all the same.
     fn is_unprepared(&mut self, context: &mut Context, sequence: u64, link: LinkId, reply: &[u8]) -> bool {
-        let slot = self.entry(sequence).plan.slot;
-        let is_alone = self.lane(slot).sent == 1;
         let entry = self.entry(sequence);
         if entry.plan.traits.contains(Traits::PROGRAM) && Program::is_missed_by(reply) {
             context.links[link].forget_programs();
             let trouble = entry.trouble();
-            return is_alone
-                && trouble.provided.take().is_none()
+            return trouble.provided.take().is_none()
                 && !std::mem::replace(&mut trouble.has_missed_program, true);
         }
         // Nobody got the message, though this proxy has subscribers: their subscription is between two nodes.
@@ -220,7 +214,10 @@ impl Client {
         let plan = entry.plan;
         pipeline.lane(plan.slot).sent -= 1;
         if may_have_arrived && !was_refused && plan.traits.contains(Traits::WRITE) {
-            pipeline.fail_overtaken(context, sequence);
+            let how = format_args!(
+                "the connection to node {node} was lost, and a later write to its key may have run"
+            );
+            pipeline.fail_overtaken(context, sequence, &how);
             pipeline.fail(sequence, outcome_unknown(node, fault, context.stats));
         } else {
             pipeline.refused(context, sequence, Refusal::Undelivered(fault.clone()), Some(node));

@@ -9,6 +9,7 @@ use super::context::Context;
 use super::transaction::Transaction;
 use crate::backend::{Dialect, PrivateConnection};
 use crate::pubsub::Subscriptions;
+use crate::routing::{Plan, Traits};
 
 /// The keys that a client watches. They are all in one slot.
 pub(crate) struct Watch {
@@ -23,6 +24,18 @@ pub(crate) struct Watch {
     pub(crate) is_asking: bool,
 }
 
+/// What a client has written since WAIT last succeeded.
+pub(crate) struct Writes {
+    pub(crate) since: Instant,
+    slots: [u64; Slot::COUNT / 64],
+}
+
+impl Writes {
+    pub(crate) fn slots(&self) -> Vec<Slot> {
+        Slot::all().filter(|slot| self.slots[slot.index() / 64] >> (slot.index() % 64) & 1 == 1).collect()
+    }
+}
+
 pub(crate) struct Session {
     pub(crate) id: u64,
     pub(crate) opened: Instant,
@@ -33,8 +46,7 @@ pub(crate) struct Session {
     pub(crate) transaction: Option<Box<Transaction>>,
     pub(crate) watch: Option<Box<Watch>>,
     pub(crate) subscriptions: Option<Box<Subscriptions>>,
-    /// A bit for each slot that the client has written to, for WAIT.
-    written: Option<Box<[u64; Slot::COUNT / 64]>>,
+    pub(crate) unconfirmed: Option<Box<Writes>>,
 }
 
 impl Session {
@@ -49,20 +61,22 @@ impl Session {
             transaction: None,
             watch: None,
             subscriptions: None,
-            written: None,
+            unconfirmed: None,
         }
     }
 
+    /// Remembers where a request writes, if it does.
     #[inline]
-    pub(crate) fn note_write(&mut self, slot: Slot) {
-        self.written.get_or_insert_with(|| Box::new([0; _]))[slot.index() / 64] |= 1 << (slot.index() % 64);
-    }
-
-    pub(crate) fn written_slots(&self) -> Vec<Slot> {
-        let is_written = |slot: &Slot| {
-            self.written.as_ref().is_some_and(|bits| bits[slot.index() / 64] >> (slot.index() % 64) & 1 == 1)
-        };
-        Slot::all().filter(is_written).collect()
+    pub(crate) fn note_writes(&mut self, Plan { slot, traits }: Plan) {
+        if traits & (Traits::WRITE | Traits::PUBLISH) == Traits::WRITE {
+            let writes = self
+                .unconfirmed
+                .get_or_insert_with(|| Box::new(Writes { since: self.last_active, slots: [0; _] }));
+            match slot {
+                Some(slot) => writes.slots[slot.index() / 64] |= 1 << (slot.index() % 64),
+                None => writes.slots.fill(u64::MAX),
+            }
+        }
     }
 
     pub(crate) fn is_subscriber(&self) -> bool {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use slotwise_common::command::{Command, table};
 use slotwise_common::number::{parse_f64, parse_i64};
 use slotwise_common::resp::{Element, elements};
-use slotwise_common::slot::Slot;
+
 use slotwise_common::text::Keyword;
 
 use super::pursuit::{Pursuit, begin};
@@ -112,8 +112,8 @@ impl Blocking {
     }
 }
 
-/// Shows the client as blocked while it lives.
-pub(super) struct Blocked<'a>(&'a Task<'a>);
+/// Shows the client as blocked, from the time that it holds, for as long as it lives.
+pub(super) struct Blocked<'a>(&'a Task<'a>, Instant);
 
 impl<'a> Blocked<'a> {
     pub(super) fn new(task: &'a Task<'a>) -> Self {
@@ -121,7 +121,7 @@ impl<'a> Blocked<'a> {
             client.blocked = Some(std::task::Waker::noop().clone());
             context.stats.blocked_clients.add(1);
         });
-        Self(task)
+        Self(task, Instant::now())
     }
 
     pub(super) async fn interruption(&self) -> Interruption {
@@ -132,6 +132,32 @@ impl<'a> Blocked<'a> {
             })
         })
         .await
+    }
+
+    /// Awaits a step that takes nothing, unless the command should end first; `Err` is its answer then.
+    /// A step has a moment in any case, so that data which is there is served as a server would.
+    pub(super) async fn unless_over<T>(
+        &self,
+        deadline: Option<Instant>,
+        step: impl Future<Output = T>,
+    ) -> Result<T, Answer> {
+        let interruption = async {
+            tokio::time::sleep_until((self.1 + LOOKOUT_PERIOD).into()).await;
+            self.interruption().await
+        };
+        let timeout = async {
+            tokio::time::sleep_until(
+                deadline?.max(self.1 + self.0.worker.shared.settings.connect_timeout.0).into(),
+            )
+            .await;
+            Some(())
+        };
+        tokio::select! {
+            biased;
+            interruption = interruption => Err(self.interrupted(interruption)),
+            result = step => Ok(result),
+            Some(()) = timeout => Err(self.0.null_array()),
+        }
     }
 
     /// The reply to a command that was ended from outside.
@@ -164,11 +190,6 @@ pub(super) async fn run(task: &Task<'_>) -> Answer {
     if plan.is_none() && !request.is_separable() {
         return Err(CROSS_SLOT.to_owned());
     }
-    if traits.contains(Traits::WRITE) {
-        task.with_client(|client, _| {
-            request.keys().for_each(|key| client.session.note_write(Slot::of_key(key)))
-        });
-    }
     request.pin_stream_ends(task).await?;
     if let Some(plan) = plan
         && let Some(reply) =
@@ -177,6 +198,14 @@ pub(super) async fn run(task: &Task<'_>) -> Answer {
         return Ok(reply);
     }
     cross_slot::run(task, &request).await
+}
+
+/// Whether a reply is neither a null nor an error.
+pub(super) fn has_data(reply: &[u8]) -> bool {
+    Element::read(reply)
+        .ok()
+        .flatten()
+        .is_some_and(|first| first.children > 0 || first.kind == b'$' && first.text.is_some())
 }
 
 /// How one stay on a node ended.
@@ -197,8 +226,16 @@ pub(super) async fn wait_on_node(
 ) -> Result<Option<Vec<u8>>, String> {
     let (blocked, mut pursuit) = (Blocked::new(task), Pursuit::new(task, plan.slot));
     loop {
-        let mut connection = pursuit.connect().await?;
+        let mut connection = match blocked.unless_over(deadline, pursuit.connect()).await {
+            Ok(connection) => connection?,
+            Err(answer) => return answer.map(Some),
+        };
         let (node, began) = (connection.node.clone(), Instant::now());
+        // A busy node gives no id, and without one the command could not be taken back.
+        if connection.id.is_none() {
+            pursuit.refused(Refusal::Unprepared, Some(&node)).await?;
+            continue;
+        }
         let request = Outbound { plan, ..outbound() };
         let stay = stay(task, &blocked, &mut connection, &request, pursuit.is_asking(), deadline).await;
         if began.elapsed() >= LOOKOUT_PERIOD {
@@ -215,14 +252,17 @@ pub(super) async fn wait_on_node(
                 pursuit.forget_ask();
                 continue;
             }
-            // The node has become a replica.
-            Ok(Stay::Answered(reply)) if reply.starts_with(b"-UNBLOCKED force unblock") => {
-                Refusal::Unprepared
-            }
+            // The node has become a replica, or MIGRATE has taken the stream.
+            Ok(Stay::Answered(reply)) if reply.starts_with(b"-UNBLOCKED ") => Refusal::Unprepared,
             Ok(Stay::Answered(reply)) => match Refusal::of_reply(&reply, plan.slot, &node) {
                 Some(Refusal::TryAgain) if is_separable => return Ok(None),
                 Some(refusal) => refusal,
-                None => return Ok(Some(reply)),
+                None => {
+                    if has_data(&reply) {
+                        task.note_writes(plan);
+                    }
+                    return Ok(Some(reply));
+                }
             },
             Err(fault) => pursuit.lost(&node, fault, plan.traits)?,
         };
@@ -250,8 +290,12 @@ async fn stay(
     connection.wire.patience = deadline
         .map_or(Duration::MAX, |deadline| deadline.saturating_duration_since(Instant::now()) + patience);
     let lookout = async {
-        while situation() == at_first {
+        loop {
             tokio::time::sleep(LOOKOUT_PERIOD).await;
+            // On a source, the key itself may leave at any time.
+            if situation() != at_first || at_first.1 && !is_asking {
+                break;
+            }
         }
     };
     let interruption = tokio::select! {
@@ -260,10 +304,11 @@ async fn stay(
         interruption = blocked.interruption() => Some(interruption),
         () = lookout => None,
     };
-    // Closing could lose an element that is on its way; CLIENT UNBLOCK cannot.
-    let Some(id) = connection.id.filter(|_| interruption != Some(Interruption::ClientLeft)) else {
+    // Closing is the quickest way out, but would lose a reply that is on its way; CLIENT UNBLOCK cannot.
+    if interruption == Some(Interruption::ClientLeft) && blocked.1.elapsed() >= LOOKOUT_PERIOD {
         return Ok(Stay::Abandoned);
-    };
+    }
+    let id = connection.id.unwrap_or_default();
     let (unblock, node) =
         (Outbound::new(&["CLIENT", "UNBLOCK", &id.to_string(), "ERROR"]), connection.node.clone());
     connection.wire.patience = patience;

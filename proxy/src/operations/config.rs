@@ -14,7 +14,7 @@ use crate::routing::Fan;
 use crate::worker::Outbound;
 
 /// Settings whose names start like this are about one node's place in the cluster or the proxy's way to it.
-const NODE_SETTINGS: [&str; 12] = [
+const NODE_SETTINGS: &[&str] = &[
     "cluster-",
     "port",
     "bind",
@@ -27,6 +27,11 @@ const NODE_SETTINGS: [&str; 12] = [
     "primaryuser",
     "protected-mode",
     "proto-max-bulk-len",
+    "maxclients",
+    "maxmemory-clients",
+    "timeout",
+    "client-query-buffer-limit",
+    "client-output-buffer-limit",
 ];
 
 /// Each setting that any node has, with the first node's value.

@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use futures_util::future::select_all;
 use hashbrown::HashMap;
-use slotwise_common::resp::{Element, elements, encode};
+use slotwise_common::resp::{elements, encode};
 use tokio::sync::Mutex;
 
-use super::blocking::{Blocked, Blocking};
+use super::blocking::{Blocked, Blocking, has_data};
 use super::{Answer, Task, checked};
 use crate::worker::Outbound;
 
@@ -65,11 +65,26 @@ pub(super) async fn run(task: &Task<'_>, request: &Blocking) -> Answer {
     let turns: Vec<_> = request.keys().map(|key| Turn::at((task.dialect.db, key.to_vec()))).collect();
     let mut held_turn = None;
     loop {
-        let found = if request.reads_streams() {
-            read_all(task, request, &attempts).await?
-        } else {
-            pop_first(task, &attempts).await?
-        };
+        // Looking first finds out, at no risk, whether the nodes answer while the client is still there.
+        let looks = request.keys().map(|key| Outbound::new(&[b"TYPE", key]));
+        let mut found = None;
+        for (index, (look, attempt)) in looks.zip(&attempts).enumerate() {
+            let kind =
+                match blocked.unless_over(request.deadline, task.worker.route(task.dialect, look)).await {
+                    Ok(kind) => checked(kind)?,
+                    Err(answer) => return answer,
+                };
+            // The first key is always tried, so that the node checks the request.
+            if !request.reads_streams() && (index == 0 || kind != b"+none\r\n") {
+                found = taken(task, attempt, task.worker.route(task.dialect, attempt.clone()).await)?;
+            }
+            if found.is_some() {
+                break;
+            }
+        }
+        if request.reads_streams() {
+            found = read_all(task, request, &attempts).await?;
+        }
         drop(held_turn.take());
         if let Some(reply) = found {
             return Ok(reply);
@@ -120,16 +135,12 @@ fn alone(request: &Blocking, index: usize, id: Option<&[u8]>) -> Outbound {
 /// What the one command of a transaction gave, unless that is a null.
 fn result_of(reply: Vec<u8>) -> Result<Option<Vec<u8>>, String> {
     let reply = checked(elements(&checked(reply)?).next().unwrap_or_default().to_vec())?;
-    Ok(Element::read(&reply).ok().flatten().is_some_and(|first| first.children > 0).then_some(reply))
+    Ok(has_data(&reply).then_some(reply))
 }
 
-async fn pop_first(task: &Task<'_>, attempts: &[Outbound]) -> Result<Option<Vec<u8>>, String> {
-    for attempt in attempts {
-        if let Some(reply) = result_of(task.worker.route(task.dialect, attempt.clone()).await)? {
-            return Ok(Some(reply));
-        }
-    }
-    Ok(None)
+/// Like `result_of`, and remembers a write for WAIT.
+fn taken(task: &Task<'_>, attempt: &Outbound, reply: Vec<u8>) -> Result<Option<Vec<u8>>, String> {
+    Ok(result_of(reply)?.inspect(|_| task.note_writes(attempt.plan)))
 }
 
 async fn read_all(
@@ -138,8 +149,9 @@ async fn read_all(
     attempts: &[Outbound],
 ) -> Result<Option<Vec<u8>>, String> {
     let (mut streams, mut error) = (Vec::new(), None);
-    for reply in task.worker.route_all(task.dialect, attempts.to_vec()).await {
-        match result_of(reply) {
+    for (attempt, reply) in attempts.iter().zip(task.worker.route_all(task.dialect, attempts.to_vec()).await)
+    {
+        match taken(task, attempt, reply) {
             Ok(found) => streams.extend(found),
             Err(failure) => error = error.or(Some(failure)),
         }

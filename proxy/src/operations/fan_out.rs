@@ -8,7 +8,7 @@ use slotwise_common::text::Keyword;
 
 use super::{Answer, Task, checked, unreachable};
 use crate::backend::{Attempts, Dialect, Fault, Refusal};
-use crate::routing::Fan;
+use crate::routing::{Fan, Plan, Traits};
 use crate::worker::{Outbound, Worker};
 
 /// Which nodes a request is for.
@@ -94,7 +94,14 @@ pub(super) fn choose(answers: Vec<Answer>, fan: Fan) -> Answer {
 /// A node that is down is passed over where it will be given what it lacks when it is next used.
 pub(super) async fn run(task: &Task<'_>, fan: Fan) -> Answer {
     let (worker, request) = (task.worker, task.request);
-    let removes = request.get(1).is_some_and(|verb| verb.is("flush") || verb.is("delete"));
+    let removes = request
+        .iter()
+        .skip(1)
+        .take(3)
+        .any(|word| ["flush", "delete", "replace", "restore"].iter().any(|verb| word.is(verb)));
+    if request[0].is("function") && fan != Fan::Longest {
+        task.note_writes(Plan { slot: None, traits: Traits::WRITE });
+    }
     let scope = if removes { Scope::Shards } else { Scope::HealthyShards };
     let answers = worker.ask_all(scope, task.dialect, &Outbound::new(request)).await?;
     let missed = answers
@@ -105,7 +112,9 @@ pub(super) async fn run(task: &Task<'_>, fan: Fan) -> Answer {
         [name, verb, body] if name.is("script") && verb.is("load") && answer.is_ok() => {
             worker.shared.scripts.remember(body)
         }
-        [name, ..] if name.is("script") && removes && answer.is_ok() => worker.shared.scripts.clear(),
+        [name, verb, ..] if name.is("script") && verb.is("flush") && answer.is_ok() => {
+            worker.shared.scripts.clear()
+        }
         _ => {}
     }
     answer

@@ -11,7 +11,7 @@ use super::pursuit::Pursuit;
 use super::{Answer, Task, blocking, fan_out, wait};
 use crate::backend::Dialect;
 use crate::client::refusal;
-use crate::routing::{CROSS_SLOT, Fan, ForeignCommand, Plan, Traits};
+use crate::routing::{CROSS_SLOT, Fan, ForeignCommand, Plan};
 use crate::worker::Outbound;
 
 const FOR_ALL_SHARDS: [&str; 4] = ["save", "bgsave", "bgrewriteaof", "lastsave"];
@@ -40,10 +40,8 @@ async fn execute(task: &Task<'_>) -> Answer {
     match plan.slot {
         // Whatever it does to its connection goes with it.
         None => Pursuit::new(task, None).run_once(&request).await,
-        Some(slot) => {
-            if plan.traits.contains(Traits::WRITE) {
-                task.with_client(|client, _| client.session.note_write(slot));
-            }
+        Some(_) => {
+            task.note_writes(plan);
             if command.has_flag("blocking") {
                 return blocking::wait_on_node(task, plan, None, false, || request.clone())
                     .await

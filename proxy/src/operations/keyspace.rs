@@ -1,6 +1,6 @@
 //! KEYS, DBSIZE, RANDOMKEY and the flushes, which are exact even while keys are changing nodes.
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use hashbrown::HashSet;
 use slotwise_common::address::Address;
 use slotwise_common::glob;
@@ -11,6 +11,7 @@ use super::fan_out::Scope;
 use super::survey::{self, Setback};
 use super::{Answer, Task, integer};
 use crate::backend::Refusal;
+use crate::routing::{Plan, Traits};
 use crate::topology::{Claim, View};
 use crate::worker::Outbound;
 
@@ -86,33 +87,52 @@ pub(super) async fn random_key(task: &Task<'_>) -> Answer {
 /// A key can move from a node that is yet to be flushed to one that has been. So the flush is repeated
 /// until each slot has been flushed either whole, or on its source and afterwards on its target.
 pub(super) async fn flush(task: &Task<'_>) -> Answer {
+    task.note_writes(Plan { slot: None, traits: Traits::WRITE });
     let mut doubtful: Vec<(Slot, Option<Address>)> = Slot::all().map(|slot| (slot, None)).collect();
+    let mut is_first_round = true;
     survey::persist(task, async || {
-        let nodes = task.worker.nodes(Scope::Shards).await?;
-        let flushes = try_join_all(nodes.iter().map(|node| flush_node(task, node))).await?;
-        doubtful.retain_mut(|(slot, target)| {
-            let mut next_target = None;
-            for (node, [before, after]) in nodes.iter().zip(&flushes) {
-                match (before.claim(*slot), after.claim(*slot)) {
-                    (Claim::Whole, Claim::Whole) => return false,
-                    (Claim::Importing, Claim::Importing | Claim::Whole) if target.as_ref() == Some(node) => {
-                        return false;
-                    }
-                    (Claim::Migrating(to), _) => next_target = to,
-                    _ => {}
-                }
-            }
-            *target = next_target;
-            true
-        });
-        if doubtful.is_empty() {
-            Ok(encode::OK.to_vec())
-        } else {
-            Err(Setback::Retry(Refusal::TryAgain, None))
+        // Any other node would only lose what has been written since.
+        let topology = task.worker.shared.atlas.load();
+        let holders = doubtful
+            .iter()
+            .flat_map(|(slot, target)| [topology.owner(*slot).map(|owner| &owner.address), target.as_ref()]);
+        let mut nodes: HashSet<_> = holders.flatten().cloned().collect();
+        if is_first_round {
+            nodes.extend(task.worker.nodes(Scope::Shards).await?);
         }
+        is_first_round = false;
+        let (mut flushes, mut setback) = (Vec::new(), Setback::Retry(Refusal::TryAgain, None));
+        for (node, outcome) in
+            nodes.iter().zip(join_all(nodes.iter().map(|node| flush_node(task, node))).await)
+        {
+            match outcome {
+                Ok(views) => flushes.push((node, views)),
+                Err(error @ Setback::Error(_)) => return Err(error),
+                Err(retry) => setback = retry,
+            }
+        }
+        doubtful.retain_mut(|(slot, target)| is_still_doubtful(*slot, target, &flushes));
+        if doubtful.is_empty() { Ok(encode::OK.to_vec()) } else { Err(setback) }
     })
     .await
-    .map_err(|error| error.replace("was not run", "may have been run on some nodes only"))
+    .map_err(|error| error.replace("was not run", "was run on some nodes only"))
+}
+
+/// `target` is where the slot's keys were going when its source was last flushed.
+fn is_still_doubtful(slot: Slot, target: &mut Option<Address>, flushes: &[(&Address, [View; 2])]) -> bool {
+    let mut next_target = None;
+    for (node, [before, after]) in flushes {
+        match (before.claim(slot), after.claim(slot)) {
+            (Claim::Whole, Claim::Whole) => return false,
+            (Claim::Importing, Claim::Importing | Claim::Whole) if target.as_ref() == Some(node) => {
+                return false;
+            }
+            (Claim::Migrating(to), _) => next_target = to,
+            _ => {}
+        }
+    }
+    *target = next_target;
+    true
 }
 
 /// The node's view just before and just after. Outside a transaction, a flush waits for keys in flight.

@@ -22,7 +22,7 @@ use slotwise_common::resp::{encode, split_request};
 
 use crate::backend::Dialect;
 use crate::client::{Client, Context, Job, Work};
-use crate::routing::{Merge, Operation, Split, Traits};
+use crate::routing::{Merge, Operation, Plan, Split, Traits};
 use crate::worker::{Outbound, Worker};
 
 /// The encoded reply, or the text of an error reply.
@@ -42,6 +42,10 @@ impl Task<'_> {
         self.worker.with(|core| work(&mut core.clients[self.client], &mut core.context))
     }
 
+    fn note_writes(&self, plan: Plan) {
+        self.with_client(|client, _| client.session.note_writes(plan));
+    }
+
     fn null(&self) -> Answer {
         Ok(encode::frame(|out| encode::null(out, self.dialect.protocol)))
     }
@@ -58,7 +62,9 @@ fn integer(value: usize) -> Answer {
 /// Turns an error reply into `Err`.
 fn checked(reply: Vec<u8>) -> Answer {
     match reply.strip_prefix(b"-") {
-        Some(error) => Err(String::from_utf8_lossy(error.trim_ascii_end()).into_owned()),
+        Some(error) => {
+            Err(String::from_utf8_lossy(error.strip_suffix(b"\r\n").unwrap_or(error)).into_owned())
+        }
         None => Ok(reply),
     }
 }

@@ -4,7 +4,7 @@
 use slotwise_common::resp::elements;
 
 use super::{Answer, Task, checked};
-use crate::routing::{Traits, sort_pattern};
+use crate::routing::sort_pattern;
 use crate::worker::Outbound;
 
 pub(super) async fn run(task: &Task<'_>) -> Answer {
@@ -12,9 +12,7 @@ pub(super) async fn run(task: &Task<'_>) -> Answer {
     let absent = [sort_pattern(task.request).unwrap_or_default(), &fastrand::u128(..).to_le_bytes()].concat();
     let guarded =
         Outbound::transaction([Outbound::new(&[b"EXISTS", &absent[..]]), Outbound::new(task.request)]);
-    if let Some(slot) = guarded.plan.slot.filter(|_| guarded.plan.traits.contains(Traits::WRITE)) {
-        task.with_client(|client, _| client.session.note_write(slot));
-    }
+    task.note_writes(guarded.plan);
     let reply = checked(task.worker.route(task.dialect, guarded).await)?;
     Ok(elements(&reply).nth(1).unwrap_or(&reply).to_vec())
 }

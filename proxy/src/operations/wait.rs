@@ -9,10 +9,11 @@ use futures_util::future::try_join_all;
 use slotwise_common::address::Address;
 use slotwise_common::number::parse_i64;
 use slotwise_common::resp::{Element, elements};
+use slotwise_common::slot::Slot;
 
 use super::blocking::Blocked;
-use super::fan_out::Scope;
-use super::{Answer, Task, checked, integer, unreachable};
+
+use super::{Answer, Task, checked, integer, survey, unreachable};
 use crate::backend::{Dialect, Fault, PrivateConnection};
 use crate::client::Interruption;
 
@@ -55,21 +56,35 @@ pub(super) async fn run(task: &Task<'_>) -> Answer {
         }
     };
     shards.into_iter().for_each(|shard| task.worker.release(shard.connection));
+    if wanted > 0 && fewest as i64 >= wanted {
+        task.with_client(|client, _| client.session.unconfirmed = None);
+    }
     integer(fewest)
 }
 
-/// Where the written slots' keys are now. A client that has written nothing asks about all shards.
+/// Where the written slots' keys are now. A client with nothing to confirm asks about all shards.
 async fn written_shards(task: &Task<'_>) -> Result<Vec<Address>, String> {
-    let slots = task.with_client(|client, _| client.session.written_slots());
-    if slots.is_empty() {
-        let topology = task.worker.shared.atlas.load();
-        let owns_slots = |node: &Address| {
-            slotwise_common::slot::Slot::all()
-                .any(|slot| topology.owner(slot).is_some_and(|owner| owner.address == *node))
-        };
-        return Ok(task.worker.nodes(Scope::Shards).await?.into_iter().filter(owns_slots).collect());
+    let writes = task.with_client(|client, _| {
+        client.session.unconfirmed.as_ref().map(|writes| (writes.since, writes.slots()))
+    });
+    let Some((since, slots)) = writes else {
+        return survey::holders(task, &Vec::from_iter(Slot::all())).await;
+    };
+    let holders = survey::holders(task, &slots).await?;
+    // A promoted replica's offset says nothing of what its old primary acknowledged.
+    let topology = task.worker.shared.atlas.load();
+    let has_taken_over = |node: &&Address| {
+        topology
+            .member(node)
+            .is_some_and(|member| !member.is_primary || member.promoted.is_some_and(|time| time > since))
+    };
+    if let Some(node) = holders.iter().find(has_taken_over) {
+        task.with_client(|client, _| client.session.unconfirmed = None);
+        return Err(format!(
+            "ERR the writes cannot be confirmed: node {node} has taken over from a primary since"
+        ));
     }
-    super::survey::holders(task, &slots).await
+    Ok(holders)
 }
 
 impl Shard {

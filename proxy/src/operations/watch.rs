@@ -68,9 +68,7 @@ pub(super) async fn exec(task: &Task<'_>) -> Answer {
         plan,
     }]));
     request.plan.traits |= plan.traits;
-    if let Some(slot) = plan.slot.filter(|_| plan.traits.contains(Traits::WRITE)) {
-        task.with_client(|client, _| client.session.note_write(slot));
-    }
+    task.note_writes(Plan { traits: plan.traits - Traits::PUBLISH, ..plan });
     let ran = match watch {
         Some(watch) => run_watched(task, *watch, &request).await?,
         None => Some(Pursuit::new(task, plan.slot).run(&request).await?),

@@ -129,10 +129,9 @@ impl Hub {
             .collect();
         self.feeds.retain(|node, _| topology.member(node).is_some());
         let anchor = topology.destination(None).map(|member| member.address.clone());
-        let is_home_working = self
-            .home
-            .as_ref()
-            .is_some_and(|home| self.shards.contains(home) && self.feeds.contains_key(home));
+        let is_home_working = self.home.as_ref().is_some_and(|home| {
+            topology.member(home).is_some_and(|home| home.is_healthy) && self.feeds.contains_key(home)
+        });
         if !is_home_working || anchor == self.home {
             self.settle_at(anchor);
         } else if self.moving.as_ref().map(|moving| &moving.to) != anchor.as_ref() {
@@ -159,12 +158,9 @@ impl Hub {
     /// The nodes at which a topic has to be subscribed to.
     fn places(&self, topic: &Topic) -> Vec<Address> {
         if topic.kind == TopicKind::Shard {
-            return self
-                .topology
-                .owner(Slot::of_key(&topic.name))
-                .map(|owner| owner.address.clone())
-                .into_iter()
-                .collect();
+            // A replica that MOVED points to has been promoted. Its old primary delivers until that is known.
+            let owner = self.topology.owner(Slot::of_key(&topic.name)).filter(|owner| owner.is_primary);
+            return Vec::from_iter(owner.map(|owner| owner.address.clone()));
         }
         let shards = self.shards.iter().filter(|_| may_carry_notifications(topic));
         self.home.iter().chain(self.moving.as_ref().map(|moving| &moving.to)).chain(shards).cloned().collect()
@@ -181,13 +177,13 @@ impl Hub {
         let is_wanted = !self.census.workers(topic).is_empty();
         let places = if is_wanted { self.places(topic) } else { Vec::new() };
         places.iter().for_each(|node| self.feed(node).subscribe(topic));
-        // During a handover both nodes take messages for a shard channel; the old one ends its own subscription.
-        if !is_wanted || topic.kind != TopicKind::Shard {
-            self.feeds
-                .iter_mut()
-                .filter(|(node, _)| !places.contains(node))
-                .for_each(|(_, feed)| feed.unsubscribe(topic));
-        }
+        // During a handover both primaries take messages for a shard channel; the old one ends its own
+        // subscription. A replica only repeats its primary's.
+        let is_primary = |node: &Address| self.topology.member(node).is_some_and(|member| member.is_primary);
+        let stays = |node: &Address| {
+            places.contains(node) || is_wanted && topic.kind == TopicKind::Shard && is_primary(node)
+        };
+        self.feeds.iter_mut().filter(|(node, _)| !stays(node)).for_each(|(_, feed)| feed.unsubscribe(topic));
         if !is_wanted {
             self.waiting.remove(topic);
         } else if places.is_empty() {
@@ -318,7 +314,9 @@ impl Hub {
             (kind == TopicKind::Shard || is_notification(channel), channel.starts_with(MARKER_PREFIX));
         let message = Message { topic: Topic { kind, name: name.to_vec() }, frame };
         if is_local {
-            self.outbox.push(message);
+            let is_subscribed =
+                self.feeds.get(node).is_some_and(|feed| feed.topics.contains_key(&message.topic));
+            self.outbox.extend(is_subscribed.then_some(message));
         } else {
             self.on_broadcast(node, message, is_marker);
         }

@@ -92,7 +92,9 @@ impl Split {
 
     /// Appends the whole reply, given the parts' in order.
     pub(crate) fn join(&self, replies: &[Vec<u8>], out: &mut Vec<u8>) {
-        if let Some(error) = replies.iter().find_map(|reply| reply.strip_prefix(b"-")) {
+        // An error that says nothing was run must not hide one that says something may have been.
+        let errors = replies.iter().filter_map(|reply| reply.strip_prefix(b"-"));
+        if let Some(error) = errors.min_by_key(|error| !error.starts_with(b"ERR the outcome")) {
             let is_partial = self.is_write && replies.iter().any(|reply| !reply.starts_with(b"-"));
             let warning: &[u8] = if is_partial { b" (other keys of the request were written)" } else { b"" };
             return encode::error(out, [error.trim_ascii_end(), warning].concat());

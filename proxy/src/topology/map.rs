@@ -1,5 +1,7 @@
 //! The routing snapshot, and how nodes' accounts are merged into one.
 
+use std::time::Instant;
+
 use slotwise_common::address::Address;
 use slotwise_common::slot::Slot;
 
@@ -11,6 +13,8 @@ pub(crate) struct Member {
     pub(crate) is_primary: bool,
     /// Neither the cluster nor the proxy has found it unreachable.
     pub(crate) is_healthy: bool,
+    /// When it was found to have stopped being a replica.
+    pub(crate) promoted: Option<Instant>,
 }
 
 /// A slot's owner, packed small so that the whole table stays in cache.
@@ -100,7 +104,12 @@ impl Topology {
 
     fn enrol(&mut self, address: &Address) -> usize {
         self.members.iter().position(|member| member.address == *address).unwrap_or_else(|| {
-            self.members.push(Member { address: address.clone(), is_primary: true, is_healthy: true });
+            self.members.push(Member {
+                address: address.clone(),
+                is_primary: true,
+                is_healthy: true,
+                promoted: None,
+            });
             self.members.len() - 1
         })
     }
@@ -146,6 +155,7 @@ impl Topology {
             address: node.address.clone(),
             is_primary: node.is_primary,
             is_healthy: !node.has_failed,
+            promoted: None,
         };
         next.members = views.iter().take(1).flat_map(|view| &view.nodes).map(member).collect();
         next.members.sort_by(|left, right| {
@@ -169,6 +179,17 @@ impl Topology {
         next.members
             .iter_mut()
             .for_each(|member| member.is_healthy &= !unreachable.contains(&member.address));
+        for member in &mut next.members {
+            // Its own word is newer than gossip about it.
+            member.is_primary = views
+                .iter()
+                .map(View::myself)
+                .find(|node| node.address == member.address)
+                .map_or(member.is_primary, |node| node.is_primary);
+            if let Some(before) = self.member(&member.address).filter(|_| member.is_primary) {
+                member.promoted = if before.is_primary { before.promoted } else { Some(Instant::now()) };
+            }
+        }
         next.choose_anchor(self.destination(None).map(|member| &member.address));
         next
     }

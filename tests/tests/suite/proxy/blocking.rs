@@ -35,6 +35,22 @@ on_all_kinds! {
         assert_eq!(client.pipeline("BLPOP b 0.01\nBLPOP b -1"), "[(nil), -ERR timeout is negative]");
     }
 
+    fn readers_follow_a_stream_that_moves_before_its_slot_does(kind) {
+        let rig = Rig::start(kind);
+        let (mut reader, mut consumer, mut other) = (rig.client(), rig.client(), rig.client());
+        other.ok("XGROUP CREATE b group $ MKSTREAM");
+        rig.cluster.open_migration(slot("b"), 0, 1);
+        wait_until("the proxy to know", || rig.proxy.metric("slotwise_proxy_slots{state=\"migrating\"}") == 1.0);
+        reader.send("XREAD BLOCK 0 STREAMS b $");
+        consumer.send("XREADGROUP GROUP group me BLOCK 0 STREAMS b >");
+        rig.wait_for_blocked(0, 2);
+        rig.cluster.migrate_keys(0, 1, "b");
+        other.call("XADD b 1-1 k v");
+        for mut client in [reader, consumer] {
+            assert_eq!(client.receive(), "[[b, [[1-1, [k, v]]]]]");
+        }
+    }
+
     fn a_client_that_leaves_stops_waiting_on_the_node(kind) {
         let rig = Rig::start(kind);
         let (mut leaver, mut unblocked, mut other) = (rig.client(), rig.client(), rig.client());

@@ -25,10 +25,10 @@ on_all_kinds! {
         rig.cluster.finish_migration(slot("b"), 0, 3);
 
         rig.cluster.nodes[3].client().ok("SCRIPT FLUSH");
-        assert_eq!(client.call(&format!("EVALSHA {sha} 1 b")), 4);
+        assert_eq!(client.pipeline(&format!("EVALSHA {sha} 1 {{b}}2\n").repeat(3)), "[1, 2, 3]");
         if kind != Kind::Redis {
             rig.cluster.nodes[3].client().ok("SCRIPT FLUSH");
-            assert_eq!(rig.cluster.proxy("").client().call(&format!("EVALSHA {sha} 1 b")), 5);
+            assert_eq!(rig.cluster.proxy("").client().call(&format!("EVALSHA {sha} 1 b")), 4);
         }
 
         assert_eq!(client.call(&format!("SCRIPT EXISTS {sha} {}", "0".repeat(40))), "[1, 0]");

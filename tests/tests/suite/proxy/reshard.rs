@@ -1,6 +1,6 @@
 //! The product's promise: plain pipelining clients notice nothing of a reshard.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt::Write;
 use std::sync::mpsc::channel;
 
@@ -232,8 +232,24 @@ on_all_kinds! {
 }
 
 /// Leaves out what docs/proxy.md lists as refused.
+fn sift(requests: &mut Vec<Vec<Vec<u8>>>) {
+    fn args(request: &[Vec<u8>]) -> Vec<&[u8]> {
+        request.iter().map(Vec::as_slice).collect()
+    }
+    requests.retain(|request| is_served_as_by_one_server(&args(request)));
+    let slots = requests.iter().flat_map(|request| {
+        let args = args(request);
+        table()
+            .resolve(&args)
+            .map(|command| Vec::from_iter(command.key_args(&args).map(Slot::of_key)))
+            .unwrap_or_default()
+    });
+    if slots.collect::<HashSet<_>>().len() > 1 && requests.iter().any(|request| request[0] == b"MULTI") {
+        requests.clear();
+    }
+}
 fn is_served_as_by_one_server(request: &[&[u8]]) -> bool {
-    let Ok(command) = table().resolve(request) else { return true };
+    let Ok(command) = table().resolve(request) else { return request[0] != b"RESTORE-ASKING" };
     let Ok(slot) = command.slot(request) else { return command.tips.contains("multi_shard") };
     let reaches_further = |option: &[&[u8]]| {
         let is_pattern =
@@ -249,9 +265,11 @@ fn is_served_as_by_one_server(request: &[&[u8]]) -> bool {
 }
 
 fn answers_as_one_valkey_while_slots_move(kind: Kind) {
-    let (rig, oracle) =
+    let (mut rig, oracle) =
         (Rig::with_flags(kind, PACKING_LIMITS, ""), Server::standalone(Kind::Valkey, PACKING_LIMITS));
-    let run = Run { sends: is_served_as_by_one_server, ..Run::from_environment(20_000) };
+    // Valkey 9.1's own atomic migration loses writes when a slot has keys in several databases.
+    rig.mixes_methods = false;
+    let run = Run { sift, ..Run::from_environment(20_000) };
     rig.while_moving(&["a", "b", "c"].map(slot), |moves| {
         run.against(Pair { ours: rig.client(), theirs: oracle.client() });
         assert!(moves() > 0);

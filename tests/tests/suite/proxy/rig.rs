@@ -27,7 +27,8 @@ pub fn tag(slot: Slot) -> &'static str {
 pub struct Rig {
     pub proxy: Server,
     pub cluster: Cluster,
-    kind: Kind,
+    /// Whether every third move in `while_moving` is atomic, which takes Valkey nodes.
+    pub mixes_methods: bool,
 }
 
 /// Raises a flag when dropped, so that a failing test stops its helper threads.
@@ -50,7 +51,7 @@ impl Rig {
         wait_until("the proxy to know all slots", || {
             proxy.metric("slotwise_proxy_slots{state=\"unassigned\"}") == 0.0
         });
-        Self { proxy, cluster, kind }
+        Self { proxy, cluster, mixes_methods: kind == Kind::Valkey }
     }
 
     pub fn client(&self) -> Client {
@@ -59,6 +60,28 @@ impl Rig {
 
     pub fn redirects(&self, kind: &str) -> f64 {
         self.proxy.metric(&format!("slotwise_proxy_redirects_total{{kind=\"{kind}\"}}"))
+    }
+
+    /// A Valkey replica of this node, started with `flags`, that is in step and known to all.
+    pub fn add_replica(&self, shard: usize, flags: &str) -> Server {
+        let (primary, replica) = (&self.cluster.nodes[shard], Server::node(Kind::Valkey, flags));
+        let mut client = replica.client();
+        primary.client().ok("CONFIG SET repl-diskless-sync-delay 0");
+        client.ok(&format!("CLUSTER MEET 127.0.0.1 {}", primary.port));
+        wait_until("the replica to know its primary", || {
+            client.call(&format!("CLUSTER REPLICATE {}", primary.id())) == "OK"
+        });
+        wait_until("the replica to be in step", || client.field("INFO", "master_link_status") == "up");
+        let is_it = |line: &str| line.contains(&replica.address()) && line.contains("slave");
+        for node in &self.cluster.nodes {
+            wait_until("all to know the replica", || {
+                node.client().call("CLUSTER NODES").to_string().lines().any(is_it)
+            });
+        }
+        wait_until("the proxy to know the replica", || {
+            Server::scrape(self.proxy.port + 1).contains(&replica.address())
+        });
+        replica
     }
 
     /// The number of clients blocked on a node.
@@ -70,7 +93,6 @@ impl Rig {
     }
 
     /// Runs `work` while these slots go round the nodes. `work` can ask how many moves there have been.
-    /// Between Valkey nodes every third move is atomic.
     pub fn while_moving<T>(&self, slots: &[Slot], work: impl FnOnce(&dyn Fn() -> usize) -> T) -> T {
         let (stop, moves) = (AtomicBool::new(false), AtomicUsize::new(0));
         let mut owners: Vec<_> = slots.iter().map(|slot| self.cluster.owner(*slot)).collect();
@@ -83,7 +105,7 @@ impl Rig {
                         slots[index],
                         from,
                         to,
-                        self.kind == Kind::Valkey && moves.load(Relaxed) % 3 == 2,
+                        self.mixes_methods && moves.load(Relaxed) % 3 == 2,
                     );
                     owners[index] = to;
                     moves.fetch_add(1, Relaxed);

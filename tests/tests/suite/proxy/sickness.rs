@@ -1,6 +1,5 @@
 //! Nodes that die, freeze or leave.
 
-use rustix::process::Signal;
 use slotwise_tests::{Kind, Server, on_all_kinds, wait_until};
 
 use super::rig::{Rig, slot};
@@ -42,7 +41,7 @@ on_all_kinds! {
         blocked.send("BLPOP {a}list 0");
         rig.wait_for_blocked(2, 1);
         rig.cluster.open_migration(slot("b"), 0, 1);
-        rig.cluster.nodes[2].process.signal(Signal::STOP);
+        rig.cluster.nodes[2].process.freeze();
         client.send("INCR a\nGET {a}other");
         assert_eq!(other.pipeline("INCR b\nINCR c"), "[1, 1]");
         for (reply, start) in [
@@ -79,22 +78,26 @@ on_all_kinds! {
 #[test]
 #[ignore = "needs valkey-server"]
 fn requests_wait_out_a_failover() {
-    let flags = "--cluster-node-timeout 1500 --repl-diskless-sync-delay 0";
+    let flags = "--cluster-node-timeout 3000";
     let mut rig = Rig::with_flags(Kind::Valkey, flags, "--retry-timeout 90000");
-    let replica = Server::node(Kind::Valkey, flags);
-    let (mut admin, primary) = (replica.client(), rig.cluster.nodes[0].id());
-    admin.ok(&format!("CLUSTER MEET 127.0.0.1 {}", rig.cluster.nodes[0].port));
-    wait_until("the replica to know its primary", || {
-        admin.call(&format!("CLUSTER REPLICATE {primary}")) == "OK"
-    });
-    for node in &rig.cluster.nodes {
-        wait_until("all to know the replica", || {
-            node.client().call("CLUSTER NODES").to_string().contains("slave")
-        });
-    }
+    let _replica = rig.add_replica(0, flags);
     let mut client = rig.client();
     assert_eq!(client.pipeline("INCR b\nWAIT 1 0"), "[1, 1]");
     rig.cluster.nodes[0].process.kill();
     wait_until("the node to be found down", || rig.proxy.metric(&up_gauge(&rig.cluster.nodes[0])) == 0.0);
     assert_eq!(client.pipeline("INCR b\nINCR b\nINCR c"), "[2, 3, 1]");
+}
+
+#[test]
+fn a_pop_that_is_waiting_for_its_node_ends_with_its_time_or_its_client() {
+    let mut rig = Rig::with_flags(Kind::Slotwise, TOLERANT, "--retry-timeout 90000 --connect-timeout 500");
+    rig.cluster.nodes[2].process.kill();
+    let (mut other, mut leavers) = (rig.client(), [rig.client(), rig.client()]);
+    assert_eq!(other.pipeline("BLPOP a 0.1\nBLPOP a b 0.1"), "[(nil), (nil)]");
+    leavers[0].send("BLPOP a 0");
+    leavers[1].send("BLPOP a b 0");
+    wait_until("both to wait", || other.field("INFO clients", "blocked_clients") == "2");
+    drop(leavers);
+    wait_until("both to be given up", || other.field("INFO clients", "blocked_clients") == "0");
+    assert_eq!(rig.proxy.metric("slotwise_proxy_failures_total{cause=\"gave_up\"}"), 0.0);
 }
