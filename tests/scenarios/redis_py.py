@@ -5,7 +5,9 @@ import threading
 
 import redis
 
-client = redis.Redis(port=int(sys.argv[1]), protocol=int(sys.argv[2]), decode_responses=True, socket_timeout=90)
+client = redis.Redis(
+    port=int(sys.argv[1]), protocol=int(sys.argv[2]), decode_responses=True, socket_timeout=90
+)
 add = client.register_script("return redis.call('INCRBY', KEYS[1], ARGV[1])")
 
 

@@ -79,7 +79,8 @@ impl Cluster {
         let mut random = fastrand::Rng::with_seed(seed);
         let file = NodesConf::at(settings.dir.join(&settings.cluster_config_file));
         let topology = file.load(&mut random, clock.now())?.unwrap_or_else(|| Topology::newborn(&mut random));
-        let machine = Machine::new(topology, machine_config(&settings, bus_port), random, clock.now());
+        let mut machine = Machine::new(topology, machine_config(&settings, bus_port), random, clock.now());
+        machine.holds_keys = Box::new(|slot| keyspace.may_have_keys(slot));
         file.write(&nodes_conf::render(machine.topology()))
             .map_err(Fatal::during(format!("cannot write {file} (cluster-config-file)")))?;
         tracing::info!(id = %machine.roster().myself().id, nodes = machine.known_nodes(), bus_port, "the cluster bus is open");

@@ -22,6 +22,7 @@ use crate::store::{self, DbIndex, Waiter};
 pub(super) const HANDLERS: Handlers = &[("info", info)];
 
 fn info(call: &mut Call) -> Outcome {
+    call.db.locks.publish_counts();
     call.stats.count_activity(std::mem::take(&mut call.db.activity));
     call.session.report(Instant::now(), Some(call.command));
     let (node, settings, stats) = (call.node, call.settings, &call.node.stats);

@@ -12,7 +12,7 @@ use crate::store::table::Keyed;
 use crate::store::{DbIndex, Value};
 
 pub(super) const HANDLERS: Handlers = &[
-    ("dbsize", |call| call.reply.count(call.node.keyspace.key_count(call.db.index))),
+    ("dbsize", dbsize),
     ("flushall", |call| flush(call, DbIndex::all())),
     ("flushdb", |call| flush(call, [call.db.index])),
     ("keys", keys),
@@ -40,7 +40,21 @@ fn flush(call: &mut Call, databases: impl IntoIterator<Item = DbIndex>) -> Outco
     call.reply.ok()
 }
 
+/// A transaction or a script must not see other clients' writes between two of its commands.
+fn isolate(call: &mut Call) {
+    if call.context == Context::Nested {
+        call.db.lock_all();
+    }
+}
+
+fn dbsize(call: &mut Call) -> Outcome {
+    isolate(call);
+    call.db.locks.publish_counts();
+    call.reply.count(call.node.keyspace.key_count(call.db.index))
+}
+
 fn keys(call: &mut Call) -> Outcome {
+    isolate(call);
     let [pattern] = call.args()?;
     let (opening, mut count, mut delivery) = (call.reply.open(), 0, Ok(()));
     call.db.for_each_key(Slot::of_pattern(pattern), |entry| {

@@ -10,10 +10,10 @@ use tokio::sync::{oneshot, watch};
 
 use super::Executor;
 use super::prelude::*;
-use crate::migration::{self, Target};
+use crate::migration::{self, Delivery, Target};
 use crate::persistence::rdb;
 use crate::request::Suspension;
-use crate::store::{Entry, Flight, UnixMillis};
+use crate::store::{Db, Entry, Flight, Serving, UnixMillis};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -84,41 +84,63 @@ fn migrate(call: &mut Call) -> Outcome {
     }
 
     // A task of its own sees the flight to its end, whatever becomes of the client.
-    let (node, stats) = (call.node, call.stats);
+    let (mut executor, stats) = (Executor::new(call.node, call.stats), call.stats);
+    let is_cluster_move = !copies && is_open(call.db, slot);
     let (answer, reply) = oneshot::channel();
     crate::scripting::spawn(async move {
-        let delivery = migration::deliver(target, timeout, &requests, sent.len()).await;
-        Executor::new(node, stats).in_background(|db| {
+        let Delivery { accepted, failure, broken } =
+            migration::deliver(&target, timeout, requests, sent.len()).await;
+        let broken = broken.filter(|_| is_cluster_move);
+        let doubtful = if broken.is_some() { &sent[accepted.len()..] } else { &[] };
+        executor.in_background(|db| {
             (db.index, db.routed_slot) = (index, Some(slot));
-            land(db, slot, &sent, if copies { &[] } else { &delivery.accepted });
+            land(db, slot, &sent, if copies { &[] } else { &accepted });
+            set_in_doubt(db, slot, doubtful, true);
         });
         drop(in_flight);
-        stats.keys_migrated_out.add(delivery.accepted.iter().filter(|accepted| **accepted).count() as u64);
-        let mut out = Vec::new();
-        match delivery.failure {
+        stats.keys_migrated_out.add(accepted.iter().filter(|accepted| **accepted).count() as u64);
+        let _ = answer.send(encode::frame(|out| match failure {
             None => out.extend(encode::OK),
             Some(message) => {
                 stats.count_error(&message);
-                encode::error(&mut out, message);
+                encode::error(out, message);
             }
+        }));
+        if let Some(connection) = broken {
+            migration::drain(connection).await;
+            if executor.in_background(|db| is_open(db, slot)) {
+                migration::retract(&target, doubtful).await;
+            }
+            executor.in_background(|db| db.within(index, |db| set_in_doubt(db, slot, doubtful, false)));
         }
-        let _ = answer.send(out);
     });
     call.suspend(Suspension::Deferred(Box::pin(async { reply.await.unwrap_or_default() })))
 }
 
 /// What RESTORE takes as a time to live, where 0 means for ever. It is relative, as clocks may differ.
 fn remaining_millis(entry: &Entry, now: UnixMillis) -> i64 {
-    entry.deadline().map_or(0, |deadline| (deadline - now).max(1))
+    // The target adds its own clock to it, which must not overflow.
+    entry.deadline().map_or(0, |deadline| (deadline - now).clamp(1, i64::MAX - 2 * now))
 }
 
 /// Ends the flight of the `sent` keys, and forgets those that the target now has.
-fn land(db: &mut crate::store::Db, slot: Slot, sent: &[Vec<u8>], moved: &[bool]) {
+fn land(db: &mut Db, slot: Slot, sent: &[Vec<u8>], moved: &[bool]) {
     let index = db.index;
     for (number, key) in sent.iter().enumerate() {
         db.locks.slot(slot).update_observers(|observers| observers.set_flight(index, key, None));
         if moved.get(number) == Some(&true) {
             db.delete(key);
         }
+    }
+}
+
+fn is_open(db: &mut Db, slot: Slot) -> bool {
+    matches!(db.locks.slot(slot).serving(), Serving::Migrating { .. } | Serving::Importing { .. })
+}
+
+fn set_in_doubt(db: &mut Db, slot: Slot, keys: &[Vec<u8>], is_in_doubt: bool) {
+    let index = db.index;
+    for key in keys {
+        db.locks.slot(slot).update_observers(|observers| observers.set_in_doubt(index, key, is_in_doubt));
     }
 }

@@ -69,9 +69,7 @@ impl Lookup<'_> {
         self.key.clear();
         [prefix, element, suffix].into_iter().for_each(|part| self.key.extend_from_slice(part));
         match (self.db.read_entry(&self.key), field) {
-            (None, _) if self.needs_every_key => {
-                Err("TRYAGAIN Multiple keys request during rehashing of slot".into())
-            }
+            (None, _) if self.needs_every_key => Err(crate::request::routing::TRY_AGAIN),
             (None, _) => Ok(None),
             (Some(entry), None) => Ok(entry.as_string()),
             (Some(entry), Some(field)) => Ok(entry.expect::<Hash>().ok().and_then(|hash| hash.get(field))),

@@ -98,12 +98,15 @@ fn run_transaction(call: &mut Call, transaction: &Transaction, watches: Option<&
     }
 
     // A transaction runs to its end even when its client can take no more replies.
-    let mut delivery = call.reply.array(steps.len());
+    let (start, mut delivery) = (call.reply.out.len(), call.reply.array(steps.len()));
     for (step, slot) in steps.iter().zip(slots) {
         call.db.routed_slot = slot;
         let mut nested = call.nested(step.command, step.request);
         let outcome = dispatch::run_nested(&mut nested);
-        delivery = delivery.and(dispatch::write_error(&mut nested, outcome));
+        delivery = delivery.and(dispatch::write_error(&mut nested, outcome)).and(call.reply.check_limit());
+        if delivery.is_err() {
+            call.reply.out.truncate(start);
+        }
     }
     delivery
 }

@@ -6,10 +6,14 @@ use std::time::{Duration, Instant};
 use slotwise_common::address::Address;
 use slotwise_common::control::{ControlConnection, Frame};
 use slotwise_common::resp::encode;
+use tokio::io::AsyncWriteExt;
 
 /// Each worker keeps this many connections to targets, for this long.
 const MAX_IDLE_LINKS: usize = 64;
 const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
+
+/// How long a target has to get through what a failed MIGRATE sent it.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 
 // Tools match on Valkey's texts.
 const CANNOT_CONNECT: &str = "IOERR error or timeout connecting to the client";
@@ -17,7 +21,7 @@ const CANNOT_WRITE: &str = "IOERR error or timeout writing to target instance";
 const CANNOT_READ: &str = "IOERR error or timeout reading to target instance";
 
 /// Where keys go. A connection is only reused for the same login and database.
-#[derive(PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Target {
     pub(crate) address: Address,
     /// AUTH's arguments, if any.
@@ -32,6 +36,8 @@ pub(crate) struct Delivery {
     pub(crate) accepted: Vec<bool>,
     /// The error reply for MIGRATE's client, unless all succeeded.
     pub(crate) failure: Option<String>,
+    /// The connection, if requests on it are unanswered. The target may still run those.
+    pub(crate) broken: Option<ControlConnection>,
 }
 
 struct IdleLink {
@@ -49,28 +55,62 @@ pub(crate) fn close_idle_links() {
 }
 
 /// Sends `count` encoded requests. Every wait ends after `timeout` without progress.
-pub(crate) async fn deliver(target: Target, timeout: Duration, requests: &[u8], count: usize) -> Delivery {
+pub(crate) async fn deliver(target: &Target, timeout: Duration, requests: Vec<u8>, count: usize) -> Delivery {
     let mut delivery = Delivery::default();
+    let mut connection = match connect(target, timeout).await {
+        Ok(connection) => connection,
+        Err(failure) => return Delivery { failure: Some(failure), ..delivery },
+    };
     let exchange = async {
-        let mut connection = connect(&target, timeout).await?;
-        connection.send(requests).await.map_err(|_| CANNOT_WRITE)?;
+        connection.send(&requests).await.map_err(|_| CANNOT_WRITE)?;
         for _ in 0..count {
             let refusal = receive_refusal(&mut connection).await?;
             delivery.accepted.push(refusal.is_none());
             delivery.failure = delivery.failure.take().or(refusal);
         }
-        Ok::<_, String>(connection)
+        Ok::<_, &str>(())
     };
-    match exchange.await {
-        Ok(connection) => IDLE_LINKS.with_borrow_mut(|links| {
-            if links.len() == MAX_IDLE_LINKS {
-                links.remove(0);
-            }
-            links.push(IdleLink { target, connection, since: Instant::now() });
-        }),
-        Err(failure) => delivery.failure = delivery.failure.or(Some(failure)),
+    if let Err(failure) = exchange.await {
+        return Delivery {
+            failure: delivery.failure.or(Some(failure.to_owned())),
+            broken: Some(connection),
+            ..delivery
+        };
     }
+    IDLE_LINKS.with_borrow_mut(|links| {
+        if links.len() == MAX_IDLE_LINKS {
+            links.remove(0);
+        }
+        links.push(IdleLink { target: target.clone(), connection, since: Instant::now() });
+    });
     delivery
+}
+
+/// Waits until the target has closed a broken connection, after which it runs nothing more from it.
+pub(crate) async fn drain(connection: ControlConnection) {
+    let mut socket = connection.into_socket();
+    let _ = socket.shutdown().await;
+    if tokio::time::timeout(DRAIN_TIMEOUT, tokio::io::copy(&mut socket, &mut tokio::io::sink()))
+        .await
+        .is_err()
+    {
+        tracing::warn!("a target has not answered a failed MIGRATE, and may still store its keys");
+    }
+}
+
+/// Deletes the copies that a failed MIGRATE may have left, which would come to light when the source's go.
+pub(crate) async fn retract(target: &Target, keys: &[Vec<u8>]) {
+    let attempt = async {
+        let mut connection = connect(target, DRAIN_TIMEOUT).await.map_err(std::io::Error::other)?;
+        for key in keys {
+            connection.call(&["ASKING"]).await?;
+            connection.call(&[b"DEL", &key[..]]).await?;
+        }
+        Ok::<_, std::io::Error>(())
+    };
+    if let Err(error) = attempt.await {
+        tracing::warn!(target = %target.address, ?error, "copies of a failed MIGRATE's keys may remain");
+    }
 }
 
 async fn connect(target: &Target, timeout: Duration) -> Result<ControlConnection, String> {

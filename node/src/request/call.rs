@@ -1,6 +1,6 @@
 //! One command being run.
 
-use slotwise_common::command::Command;
+use slotwise_common::command::{Command, Flags};
 use slotwise_common::text::excerpt;
 
 use super::error::{Error, Outcome};
@@ -79,11 +79,13 @@ impl<'a> Call<'a> {
     /// Another command in the same session, under the same locks, replying into the same buffer.
     pub(crate) fn nested<'b>(&'b mut self, command: &'static Command, request: &'b [&'b [u8]]) -> Call<'b> {
         self.db.index = self.session.db;
+        // A write is made whatever becomes of its reply, or a transaction would have a hole.
+        let limit = if command.flags.contains(Flags::WRITE) { usize::MAX } else { self.reply.limit };
         Call {
             node: self.node,
             stats: self.stats,
             settings: self.settings,
-            reply: Reply { out: self.reply.out, protocol: self.session.protocol, limit: self.reply.limit },
+            reply: Reply { out: self.reply.out, protocol: self.session.protocol, limit },
             session: self.session,
             db: self.db,
             command,

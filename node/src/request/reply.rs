@@ -21,6 +21,11 @@ impl Reply<'_> {
     #[inline]
     pub(crate) fn encode(&mut self, write: impl FnOnce(&mut Vec<u8>, Protocol)) -> Outcome {
         write(self.out, self.protocol);
+        self.check_limit()
+    }
+
+    #[inline]
+    pub(crate) fn check_limit(&self) -> Outcome {
         if self.out.len() > self.limit { Err(Error::Overflow) } else { Ok(()) }
     }
 

@@ -6,12 +6,12 @@ use slotwise_common::number::parse_i64;
 use slotwise_common::slot::Slot;
 use slotwise_common::text::Keyword;
 
-use super::call::Call;
+use super::call::{Call, Context};
 use super::error::Error;
-use crate::store::{DbIndex, Flight, Serving};
+use crate::store::{DbIndex, Flight, Serving, unix_millis};
 
 const UNASSIGNED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
-const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
+pub(crate) const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
 
 /// One of the commands that have to be admitted together.
 #[derive(Clone, Copy)]
@@ -41,6 +41,9 @@ pub(crate) fn admit(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), R
         call.db.locks.slot_unless_busy(slot).ok_or_else(|| call.node.scripts.spotlight.busy_error())?;
     let is_settled =
         matches!(data.serving(), Serving::Owned) && data.observers().is_none_or(|all| !all.has_flights());
+    if std::mem::take(&mut call.db.locks.has_waited) && call.context == Context::Client {
+        call.db.now = unix_millis();
+    }
     if is_settled && call.node.cluster.is_up() { Ok(()) } else { admit_unsettled(call, slot, steps) }
 }
 
@@ -70,6 +73,11 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     {
         return Err(Refusal::InFlight(flight));
     }
+    let is_in_doubt =
+        observers.is_some_and(|observers| keys().any(|(db, key)| observers.is_in_doubt(db, key)));
+    if is_migrate && is_in_doubt {
+        return Err(Error::fixed("IOERR an earlier MIGRATE of this key may still reach its target").into());
+    }
     if serving == Serving::Owned || is_migrate {
         return Ok(());
     }
@@ -85,7 +93,8 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     let is_one_key = || keys().zip(keys().skip(1)).all(|(key, next)| key == next);
     match serving {
         _ if present == keys().count() => Ok(()),
-        Serving::Migrating { to } if present == 0 => Err(redirect("ASK", slot, &to).into()),
+        // The target may have a copy of a key that has been deleted here.
+        Serving::Migrating { to } if present == 0 && !is_in_doubt => Err(redirect("ASK", slot, &to).into()),
         Serving::Importing { .. } if is_one_key() => Ok(()),
         _ => Err(TRY_AGAIN.into()),
     }

@@ -16,13 +16,15 @@ use crate::clients::{Client, Dismissal};
 use crate::commands::{Executor, Progress};
 use crate::node::Node;
 use crate::request::blocking::Blocked;
-use crate::request::{Session, Suspension};
+use crate::request::{Pending, Session, Suspension};
 use crate::stats::WorkerStats;
 use crate::store::Wake;
 
 /// A batch ends after this many requests or bytes of replies, so that other clients get their turn.
 const BATCH_REQUESTS: usize = 1024;
 const BATCH_REPLY_BYTES: usize = 256 * 1024;
+/// How long replies are held for a client that has stopped sending, and may only have half closed.
+const HOLD_GRACE: std::time::Duration = std::time::Duration::from_secs(5);
 
 pub(super) async fn serve(node: &'static Node, worker: usize, socket: TcpStream) {
     let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
@@ -117,9 +119,13 @@ impl Connection {
 
     async fn run(&mut self) -> Result<(), Fault> {
         loop {
-            let end = self.run_batch()?;
+            let mut end = self.run_batch()?;
             while let Some(hold) = self.session.reply_holds.pop() {
-                hold.await;
+                Box::pin(self.wait_for_hold(hold)).await?;
+                // More may have arrived meanwhile.
+                if matches!(end, BatchEnd::OutOfInput) {
+                    end = BatchEnd::OutOfTurn;
+                }
             }
             if let BatchEnd::Suspended { request_len } = end {
                 // Boxed, so that a connection that never waits does not carry the state for it.
@@ -222,6 +228,11 @@ impl Connection {
             self.write()?;
         }
         let _ = self.poll_flush(context)?;
+        self.poll_input(context)
+    }
+
+    #[inline]
+    fn poll_input(&mut self, context: &mut Context) -> Poll<Result<(), Fault>> {
         while !self.input_has_ended {
             ready!(self.socket.poll_read_ready(context))?;
             match self.input.read_from(&self.socket) {
@@ -261,6 +272,25 @@ impl Connection {
         .await
     }
 
+    /// Nothing is sent meanwhile, but a client that is dismissed or has gone does not keep its place.
+    async fn wait_for_hold(&mut self, mut hold: Pending<()>) -> Result<(), Fault> {
+        let mut patience = pin!(tokio::time::sleep(HOLD_GRACE));
+        poll_fn(|context| {
+            if self.session.client.mailbox.is_flagged() {
+                self.session.collect_letters(self.output.tail())?;
+                self.check_output_limit()?;
+            }
+            while self.poll_input(context)?.is_ready() {}
+            match hold.as_mut().poll(context) {
+                Poll::Pending if self.input_has_ended && patience.as_mut().poll(context).is_ready() => {
+                    Poll::Ready(Err(Fault::Lost(io::ErrorKind::UnexpectedEof.into())))
+                }
+                polled => polled.map(Ok),
+            }
+        })
+        .await
+    }
+
     /// Awaits `event` while the connection goes on reading and writing.
     async fn meanwhile<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Fault> {
         let mut event = pin!(event);
@@ -296,7 +326,7 @@ impl Connection {
                 return Ok(());
             }
             Some(Suspension::Deferred(reply)) => Some(self.meanwhile(reply).await?),
-            Some(Suspension::Blocked(blocked)) => self.wait_for_key(blocked).await?,
+            Some(Suspension::Blocked(blocked)) => self.wait_for_key(blocked, request_len).await?,
             None => None,
         };
         let Some(reply) = reply else { return Ok(()) };
@@ -309,7 +339,11 @@ impl Connection {
     }
 
     /// Gives the request's reply, unless it is to be run again or the client has gone.
-    async fn wait_for_key(&mut self, mut blocked: Blocked) -> Result<Option<Vec<u8>>, Fault> {
+    async fn wait_for_key(
+        &mut self,
+        mut blocked: Blocked,
+        request_len: usize,
+    ) -> Result<Option<Vec<u8>>, Fault> {
         *self.session.client.waiter.lock() = Some((blocked.slot, Arc::clone(&blocked.waiter)));
         let woken = self.while_blocked(blocked.woken_or_timed_out()).await;
         *self.session.client.waiter.lock() = None;
@@ -326,7 +360,13 @@ impl Connection {
                 self.stats.count_error(message);
                 encode::error(&mut reply, message);
             }
-            Some(Wake::Retry) => return Ok(None),
+            Some(Wake::Retry) => {
+                // The waiter's request has `$` pinned, so that no entry is skipped.
+                self.input.consume(request_len);
+                let rest = std::mem::take(&mut self.input);
+                self.input.tail().extend([&blocked.waiter.request[..], rest.pending()].concat());
+                return Ok(None);
+            }
             None => {
                 self.session.closing = true;
                 return Ok(None);

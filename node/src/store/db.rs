@@ -269,7 +269,7 @@ impl Db {
         entry.set_access(self.tracking.initial(self.now));
         let deadline = entry.deadline();
         let position = self.database(slot).entries.insert_new(entry);
-        self.locks.keyspace.count(self.index, 1, 0);
+        self.locks.count(self.index, 1, 0);
         self.locks.keyspace.set_occupied(self.index, slot, true);
         self.reindex(slot, position, None, deadline);
         self.database(slot).entries.at_mut(position)
@@ -304,7 +304,7 @@ impl Db {
             return;
         }
         self.database(slot).reindex(position, old, new);
-        self.locks.keyspace.count(self.index, 0, i64::from(new.is_some()) - i64::from(old.is_some()));
+        self.locks.count(self.index, 0, i64::from(new.is_some()) - i64::from(old.is_some()));
         let due = self.locks.keyspace.due(slot);
         if let Some(new) = new.filter(|&new| new < due.load(Relaxed)) {
             due.store(new, Relaxed);
@@ -321,7 +321,7 @@ impl Db {
     fn take_at(&mut self, slot: Slot, position: Position) -> Entry {
         let deadline = self.database(slot).entries.at(position).deadline();
         self.reindex(slot, position, deadline, None);
-        self.locks.keyspace.count(self.index, -1, 0);
+        self.locks.count(self.index, -1, 0);
         self.database(slot).entries.remove_at(position)
     }
 

@@ -235,6 +235,7 @@ mod tests {
 
     fn fill(db: &mut Db, keys: &[Vec<u8>], deadline: Option<UnixMillis>) {
         keys.iter().for_each(|key| db.set_string(key, b"", deadline));
+        db.locks.release();
     }
 
     fn evict(db: &mut Db, policy: EvictionPolicy, most: usize) -> usize {

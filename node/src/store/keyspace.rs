@@ -92,7 +92,7 @@ impl Keyspace {
     }
 
     pub(crate) fn locks(&'static self) -> Locks {
-        Locks { keyspace: self, current: None, wide: None }
+        Locks { keyspace: self, current: None, wide: None, has_waited: false, uncounted: Default::default() }
     }
 
     pub(crate) fn key_count(&self, db: DbIndex) -> usize {
@@ -108,7 +108,7 @@ impl Keyspace {
             as usize
     }
 
-    pub(super) fn count(&self, db: DbIndex, keys: i64, volatile: i64) {
+    fn count(&self, db: DbIndex, keys: i64, volatile: i64) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static TALLY: usize = THREADS.fetch_add(1, Relaxed) % TALLIES);
         let counters = &self.tallies[TALLY.with(|index| *index)].0[db.index()];
@@ -134,6 +134,13 @@ impl Keyspace {
         }
     }
 
+    /// Exact for a slot from which no key has gone since its serving state last changed.
+    pub(crate) fn may_have_keys(&self, slot: Slot) -> bool {
+        self.occupancy
+            .iter()
+            .any(|words| words[slot.index() / 64].load(Relaxed) >> (slot.index() % 64) & 1 == 1)
+    }
+
     /// The slots from `first` on that may have keys in this database.
     pub(crate) fn occupied_slots(&self, db: DbIndex, first: Slot) -> impl Iterator<Item = Slot> {
         let words = self.occupancy[db.index()].iter().enumerate().skip(first.index() / 64);
@@ -156,6 +163,16 @@ pub(crate) struct Locks {
     pub(super) keyspace: &'static Keyspace,
     current: Option<(Slot, SlotGuard)>,
     wide: Option<Wide>,
+    /// Another thread was in the way, so an earlier reading of the clock may be stale.
+    pub(crate) has_waited: bool,
+    /// The net change in one database's keys and volatile keys, so that DBSIZE never sees half of a RENAME.
+    uncounted: (DbIndex, [i64; 2]),
+}
+
+impl Drop for Locks {
+    fn drop(&mut self) {
+        self.publish_counts();
+    }
 }
 
 struct Wide {
@@ -185,8 +202,11 @@ impl Locks {
     pub(crate) fn slot_unless_busy(&mut self, slot: Slot) -> Option<&mut SlotData> {
         if self.current.as_ref().is_none_or(|(held, _)| *held != slot) {
             let Keyspace { slots, notice, .. } = self.keyspace;
-            let guard =
-                self.leave_for(slot).or_else(|| notice.lock_unless(&slots[slot.index()].0, Hold::Busy));
+            let lock = &slots[slot.index()].0;
+            let guard = self.leave_for(slot).or_else(|| lock.try_lock()).or_else(|| {
+                self.has_waited = true;
+                notice.lock_unless(lock, Hold::Busy)
+            });
             self.current = Some((slot, guard?));
         }
         Some(&mut self.current.as_mut()?.1)
@@ -220,6 +240,7 @@ impl Locks {
     pub(crate) fn widen(&mut self) {
         if self.wide.is_none() {
             self.current = None;
+            self.has_waited |= self.keyspace.wide.0.is_locked();
             self.wide = Some(Wide::new(self.keyspace.notice.lock(&self.keyspace.wide.0)));
         }
     }
@@ -229,6 +250,7 @@ impl Locks {
         let Keyspace { wide, notice, .. } = self.keyspace;
         if self.wide.is_none() && !notice.has_reached(limit) {
             self.current = None;
+            self.has_waited |= wide.0.is_locked();
             self.wide = notice.lock_unless(&wide.0, limit).map(Wide::new);
         }
         self.wide.is_some()
@@ -241,15 +263,34 @@ impl Locks {
         }
     }
 
+    pub(super) fn count(&mut self, db: DbIndex, keys: i64, volatile: i64) {
+        if self.uncounted.0 != db {
+            self.publish_counts();
+        }
+        let [old_keys, old_volatile] = self.uncounted.1;
+        self.uncounted = (db, [old_keys + keys, old_volatile + volatile]);
+    }
+
+    /// Brings the keyspace's counts up to date with the changes made so far.
+    #[inline]
+    pub(crate) fn publish_counts(&mut self) {
+        if self.uncounted.1 != [0; 2] {
+            let (db, [keys, volatile]) = std::mem::take(&mut self.uncounted);
+            self.keyspace.count(db, keys, volatile);
+        }
+    }
+
     #[inline]
     pub(crate) fn release(&mut self) {
+        self.publish_counts();
         self.current = None;
         self.wide = None;
     }
 
     pub(crate) fn set_serving(&mut self, slot: Slot, serving: Serving) {
-        let counts = &self.keyspace.slots_by_state;
+        let (keyspace, counts) = (self.keyspace, &self.keyspace.slots_by_state);
         let data = self.slot(slot);
+        DbIndex::all().for_each(|db| keyspace.set_occupied(db, slot, data.key_count(db) > 0));
         counts[data.serving().index()].fetch_sub(1, Relaxed);
         counts[serving.index()].fetch_add(1, Relaxed);
         if data.set_serving(serving)
@@ -284,7 +325,7 @@ impl Locks {
             let removed = observers.keys(db).filter(|key| database.entries.locate(key).is_some());
             removed.filter(|key| observers.touch(db, key)).for_each(&mut awaited);
         }
-        keyspace.count(db, -(database.entries.len() as i64), -(database.volatile_len() as i64));
+        self.count(db, -(database.entries.len() as i64), -(database.volatile_len() as i64));
         keyspace.set_occupied(db, slot, false);
         Some(database)
     }

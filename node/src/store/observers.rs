@@ -76,6 +76,8 @@ struct Interest {
     waiters: VecDeque<Arc<Waiter>>,
     waiters_minding_removal: usize,
     flight: Option<Flight>,
+    /// A MIGRATE of the key has failed, and its target may yet store a copy.
+    is_in_doubt: bool,
 }
 
 impl Keyed for Interest {
@@ -114,11 +116,16 @@ impl Observers {
                 waiters,
                 waiters_minding_removal: 0,
                 flight: None,
+                is_in_doubt: false,
             })
         });
         let interest = table.at_mut(position);
         let result = change(interest);
-        if interest.watches.is_empty() && interest.waiters.is_empty() && interest.flight.is_none() {
+        if interest.watches.is_empty()
+            && interest.waiters.is_empty()
+            && interest.flight.is_none()
+            && !interest.is_in_doubt
+        {
             table.remove_at(position);
         }
         result
@@ -145,7 +152,7 @@ impl Observers {
         })
     }
 
-    pub(super) fn keys(&self, db: DbIndex) -> impl Iterator<Item = &[u8]> {
+    pub(crate) fn keys(&self, db: DbIndex) -> impl Iterator<Item = &[u8]> {
         self.databases.get(db.index()).into_iter().flat_map(Table::iter).map(Keyed::key)
     }
 
@@ -202,6 +209,14 @@ impl Observers {
         self.keys_in_flight += usize::from(flight.is_some());
         let ended = self.update(db, key, |interest| std::mem::replace(&mut interest.flight, flight));
         self.keys_in_flight -= usize::from(ended.is_some());
+    }
+
+    pub(crate) fn set_in_doubt(&mut self, db: DbIndex, key: &[u8], is_in_doubt: bool) {
+        self.update(db, key, |interest| interest.is_in_doubt = is_in_doubt);
+    }
+
+    pub(crate) fn is_in_doubt(&self, db: DbIndex, key: &[u8]) -> bool {
+        self.interest(db, key).is_some_and(|interest| interest.is_in_doubt)
     }
 
     pub(crate) fn has_flights(&self) -> bool {

@@ -194,12 +194,14 @@ mod tests {
             for slot in Slot::all() {
                 while keyspace.is_due(slot, db.now) && db.expire_due(slot, 5) {}
             }
+            db.locks.release();
             assert_eq!(keyspace.key_count(db.index), model.len());
             assert_eq!(keyspace.volatile_count(db.index), model.values().flatten().count());
             assert!(model.contains_key(&db.random_key().unwrap()));
         }
         db.lock_all();
         db.flush();
+        db.locks.release();
         assert_eq!((keyspace.key_count(db.index), keyspace.volatile_count(db.index)), (0, 0));
         assert_eq!(db.random_key(), None);
     }

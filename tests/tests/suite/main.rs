@@ -4,5 +4,6 @@ mod cli;
 mod cluster;
 mod commands;
 mod differential;
+mod isolation;
 mod migrate;
 mod proxy;

@@ -2,9 +2,38 @@
 
 use std::net::TcpListener;
 
-use slotwise_tests::{Client, Kind, Ports, Server, on_both_kinds};
+use slotwise_common::slot::Slot;
+use slotwise_tests::{Client, Cluster, Kind, Ports, Server, on_both_kinds, wait_until};
 
 on_both_kinds! {
+    fn what_a_timed_out_migrate_sent_never_reaches_a_client(kind) {
+        let cluster = Cluster::start(&[Kind::Slotwise, kind], "");
+        let (slot, mut source) = (Slot::of_key(b"b"), cluster.nodes[0].client());
+        source.ok("MSET {b}kept old {b}deleted old");
+        cluster.open_migration(slot, 0, 1);
+        cluster.nodes[1].process.freeze();
+        let migrate = format!("MIGRATE 127.0.0.1 {} \"\" 0 1000 KEYS {{b}}kept {{b}}deleted", cluster.nodes[1].port);
+        assert!(source.call(&migrate).to_string().starts_with("-IOERR error or timeout reading"));
+
+        // The source still serves the keys, but neither sends them again nor sends clients after them.
+        assert_eq!(source.pipeline("SET {b}kept new\nDEL {b}deleted"), "[OK, 1]");
+        assert!(source.call("GET {b}deleted").to_string().starts_with("-TRYAGAIN"));
+        assert!(source.call(&migrate).to_string().starts_with("-IOERR an earlier MIGRATE"));
+        assert_eq!(source.call(&format!("CLUSTER GETKEYSINSLOT {slot} 10")), "[{b}kept, {b}deleted]");
+
+        cluster.nodes[1].process.signal(rustix::process::Signal::CONT);
+        wait_until("the doubt to end", || source.call("GET {b}deleted").to_string().starts_with("-ASK"));
+        cluster.finish_migration(slot, 0, 1);
+        assert_eq!(cluster.nodes[1].client().call("MGET {b}kept {b}deleted"), "[new, (nil)]");
+    }
+
+    fn the_furthest_deadline_survives_the_trip(kind) {
+        let [source, target] = [Kind::Slotwise, kind].map(|kind| Server::owning_all_slots(kind, ""));
+        source.client().ok(&format!("SET k v PXAT {}", i64::MAX));
+        source.client().ok(&format!("MIGRATE 127.0.0.1 {} k 0 60000", target.port));
+        assert!(target.client().call("PEXPIRETIME k").integer() > i64::MAX / 2);
+    }
+
     fn options_and_refusals(kind) {
         let [source, target] = [Kind::Slotwise, kind].map(|kind| Server::owning_all_slots(kind, ""));
         let (mut from, mut to) = (source.client(), target.client());
@@ -98,4 +127,25 @@ fn a_flight_ends_even_if_its_client_has_left() {
     let mut reader = flight.waiting("EXISTS {k}1");
     flight.target.send_raw(b"+OK\r\n");
     assert_eq!(reader.receive(), 0);
+}
+
+#[test]
+fn a_leftover_import_does_not_take_a_slot_from_its_real_target() {
+    let cluster = Cluster::start(&[Kind::Slotwise; 3], "");
+    let nodes = &cluster.nodes;
+    for key in (0..)
+        .map(|number| format!("k{number}"))
+        .filter(|key| Slot::of_key(key.as_bytes()).number() < 5000)
+        .take(8)
+    {
+        let slot = Slot::of_key(key.as_bytes());
+        nodes[0].client().ok(&format!("SET {key} v"));
+        nodes[2].client().ok(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", nodes[0].id()));
+        cluster.open_migration(slot, 0, 1);
+        cluster.migrate_keys(0, 1, &key);
+        nodes[0].client().ok(&format!("CLUSTER SETSLOT {slot} NODE {}", nodes[1].id()));
+        let redirect = format!("-MOVED {slot} {}", nodes[1].address());
+        wait_until("the third node to hear", || nodes[2].client().call(&format!("GET {key}")) == redirect);
+        assert_eq!(nodes[1].client().call(&format!("GET {key}")), "v");
+    }
 }

@@ -10,6 +10,10 @@ use crate::cluster::topology::Transfer;
 /// Two nodes that have each been told to take a slot from the other must not outbid each other for ever.
 const MAX_OUTBIDS: u8 = 3;
 
+/// An importer without keys may only be left over from an interrupted move. It gives the real target
+/// this long to claim the slot, or that one could lose to it and drop the keys.
+const EMPTY_IMPORT_GRACE: Millis = 1000;
+
 /// A slot that this node has imported, and that its source is not yet known to have let go.
 ///
 /// The importer's new epoch is only the greatest that it knows of. If the source has just taken a
@@ -18,6 +22,12 @@ pub(super) struct Handover {
     source: NodeId,
     since: Millis,
     outbids: u8,
+}
+
+impl Handover {
+    pub(super) fn is_with(&self, peer: NodeId) -> bool {
+        self.source == peer
+    }
 }
 
 impl Machine {
@@ -31,7 +41,7 @@ impl Machine {
     }
 
     pub(super) fn is_handed_over_by(&self, peer: NodeId, slot: Slot) -> bool {
-        self.handovers.get(&slot).is_some_and(|handover| handover.source == peer)
+        self.handovers.get(&slot).is_some_and(|handover| handover.is_with(peer))
     }
 
     /// Stays ahead of a source until it has let go.
@@ -72,11 +82,15 @@ impl Machine {
             }
             // A message from before the source had the slot looks just the same, and acting on it
             // would make the source drop keys that have not moved.
-            if arrival.is_newer_than(since) {
+            if !arrival.is_newer_than(since) {
+                self.ping(source);
+            } else if (self.holds_keys)(slot)
+                || *self.abandoned_imports.entry(slot).or_insert(self.now) + EMPTY_IMPORT_GRACE <= self.now
+            {
                 tracing::info!(%slot, %source, "taking an imported slot that its source has given up");
                 self.finish_import(slot, source);
             } else {
-                self.ping(source);
+                self.ping_soon(source);
             }
         }
     }

@@ -81,6 +81,10 @@ pub(crate) struct Machine {
     handshakes: Vec<Handshake>,
     bans: BTreeMap<NodeId, Ban>,
     handovers: BTreeMap<Slot, Handover>,
+    /// Since when each import has been known to be given up by its source.
+    abandoned_imports: BTreeMap<Slot, Millis>,
+    /// Whether this node may have keys in a slot. It takes no lock.
+    pub(crate) holds_keys: Box<dyn Fn(Slot) -> bool + Send>,
     links: HashMap<LinkId, Link>,
     last_link: LinkId,
     health: Health,
@@ -106,6 +110,8 @@ impl Machine {
             handshakes: Vec::new(),
             bans: BTreeMap::new(),
             handovers: BTreeMap::new(),
+            abandoned_imports: BTreeMap::new(),
+            holds_keys: Box::new(|_| true),
             links: HashMap::new(),
             last_link: LinkId(0),
             knows_own_ip: false,
@@ -218,7 +224,15 @@ impl Machine {
             None => self.topology.transfers.remove(&slot),
         };
         if previous != transfer {
-            self.handovers.remove(&slot);
+            // Passing a slot on to a third node does not make its old source's claim any safer.
+            if self
+                .handovers
+                .get(&slot)
+                .is_some_and(|handover| transfer.is_some_and(|transfer| handover.is_with(transfer.peer())))
+            {
+                self.handovers.remove(&slot);
+            }
+            self.abandoned_imports.remove(&slot);
             self.slot_news.changed.insert(slot);
             self.revise();
         }

@@ -21,7 +21,12 @@ pub(super) fn getkeysinslot(call: &mut Call) -> Outcome {
     let (slot, count) = (Slot::new(parse::integer(slot)?), usize::try_from(parse::integer(count)?).ok());
     let (slot, count) = slot.zip(count).ok_or("ERR Invalid slot or number of keys")?;
     let data = call.db.locks.slot(slot);
-    call.reply.array(count.min(data.key_count(call.db.index)))?;
-    let entries = data.entries(call.db.index).into_iter().flat_map(|entries| entries.iter());
-    entries.take(count).try_for_each(|entry| call.reply.bulk(entry.key()))
+    let (db, entries) = (call.db.index, data.entries(call.db.index));
+    // Listing a deleted key that is in doubt keeps tools from handing the slot over with a stale copy in it.
+    let deleted = data.observers().into_iter().flat_map(|observers| {
+        let is_deleted = move |key: &&[u8]| entries.is_none_or(|entries| entries.get(key).is_none());
+        observers.keys(db).filter(move |key| observers.is_in_doubt(db, key)).filter(is_deleted)
+    });
+    let keys = entries.into_iter().flat_map(|entries| entries.iter()).map(|entry| entry.key()).chain(deleted);
+    call.reply.bulks(keys.take(count).collect::<Vec<_>>())
 }

@@ -1,6 +1,6 @@
 //! Drives one differential run.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use slotwise_common::command::table;
 use slotwise_common::resp::encode;
@@ -55,15 +55,15 @@ impl Compare {
 pub struct Run {
     pub commands: usize,
     pub seed: u64,
-    /// Which requests are sent.
-    pub sends: fn(&[&[u8]]) -> bool,
+    /// Removes, from the requests of one template, those that are not to be sent.
+    pub sift: fn(&mut Vec<Request>),
 }
 
 impl Run {
     pub fn from_environment(commands: usize) -> Self {
         let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
         let commands = number("DIFFERENTIAL_COMMANDS").map_or(commands, |count| count as usize);
-        Self { commands, seed: number("DIFFERENTIAL_SEED").unwrap_or(1), sends: |_| true }
+        Self { commands, seed: number("DIFFERENTIAL_SEED").unwrap_or(1), sift: |_| {} }
     }
 
     /// Panics at the first difference. Returns the commands that succeeded at least once.
@@ -91,6 +91,7 @@ impl Run {
             pair,
             listeners,
             queued: Vec::new(),
+            history: VecDeque::new(),
             sent: 0,
             seed: self.seed,
             succeeded: BTreeSet::new(),
@@ -101,11 +102,9 @@ impl Run {
             let round_end = driver.sent + ROUND;
             while driver.sent < round_end {
                 let (template, compare, words) = templates[random.usize(..templates.len())];
-                for request in Expansion::of(template, words, &mut random) {
-                    if (self.sends)(&request.iter().map(Vec::as_slice).collect::<Vec<_>>()) {
-                        driver.submit(request, compare);
-                    }
-                }
+                let mut requests = Expansion::of(template, words, &mut random);
+                (self.sift)(&mut requests);
+                requests.into_iter().for_each(|request| driver.submit(request, compare));
             }
             driver.compare_contents();
             if random.u8(..4) == 0 {
@@ -121,6 +120,8 @@ struct Driver {
     pair: Pair,
     listeners: Option<Pair>,
     queued: Vec<(Request, Compare)>,
+    /// The latest requests and their replies, to show what led to a difference.
+    history: VecDeque<(Request, Value)>,
     sent: usize,
     seed: u64,
     succeeded: BTreeSet<&'static str>,
@@ -159,9 +160,15 @@ impl Driver {
         let verdict =
             verdict.and_then(|reply| self.compare_messages(request, compare, &reply).map(|()| reply));
         let reply = verdict.unwrap_or_else(|difference| {
-            let words: Vec<_> = request.iter().map(|arg| format!("\"{}\"", arg.escape_ascii())).collect();
-            panic!("seed {}, near command {}: {}\n{difference}", self.seed, self.sent, words.join(" "))
+            let shares_key =
+                |earlier: &Request| earlier.iter().any(|arg| arg.starts_with(b"{") && request.contains(arg));
+            for (earlier, reply) in self.history.iter().filter(|(earlier, _)| shares_key(earlier)) {
+                println!("{} -> {:.200}", quoted(earlier), format!("{reply:?}"));
+            }
+            panic!("seed {}, near command {}: {}\n{difference}", self.seed, self.sent, quoted(request))
         });
+        self.history.drain(..self.history.len().saturating_sub(ROUND));
+        self.history.push_back((request.clone(), reply.clone()));
         let args: Vec<_> = request.iter().map(Vec::as_slice).collect();
         self.succeeded
             .extend(table().resolve(&args).ok().filter(|_| !reply.is_error()).map(|command| command.name));
@@ -218,4 +225,8 @@ impl Driver {
             }
         }
     }
+}
+
+fn quoted(request: &Request) -> String {
+    request.iter().map(|arg| format!("\"{}\"", arg.escape_ascii())).collect::<Vec<_>>().join(" ")
 }
