@@ -48,7 +48,9 @@ KEYS = re.compile(r"h2?|l|e|z|x|g|b|lex|fixed|out|s(e|z|out|other)")
 
 
 def command(text: str, number: int, size: int) -> list[str]:
-    name, *args = text.replace("#", str(number)).replace("@", str(size)).replace("?", str(random.random())).split()
+    name, *args = (
+        text.replace("#", str(number)).replace("@", str(size)).replace("?", str(random.random())).split()
+    )
     # A consumer group is called g too, but is never the first argument.
     is_key = [bool(KEYS.fullmatch(arg)) and (arg != "g" or place == 0) for place, arg in enumerate(args)]
     return [name, *(f"{{t}}{arg}" if key else arg for arg, key in zip(args, is_key, strict=True))]
@@ -66,7 +68,9 @@ def fill(client: Client, size: int) -> None:
     }
     for first in range(0, size, BATCH):
         numbers = range(first, first + BATCH)
-        client.pipeline([*head.split(), *(arg for n in numbers for arg in item(n))] for head, item in items.items())
+        client.pipeline(
+            [*head.split(), *(arg for n in numbers for arg in item(n))] for head, item in items.items()
+        )
         client.pipeline(("XADD", key, f"{n}-1", "k", "v") for key in ("{t}x", "{t}fixed") for n in numbers)
     setup = "SADD se m1 m2 m3; ZADD sz 1 m1 2 m2; SETBIT b @ 1; XGROUP CREATE fixed g 0"
     client.pipeline(command(text, 0, size) for text in setup.split(";"))
@@ -81,7 +85,9 @@ def micros(client: Client, case: str, size: int, repeats: int) -> float:
     client.call("CONFIG", "RESETSTAT")
     numbers = [random.randrange(size) for _ in range(repeats)]
     for first in range(0, repeats, 50):
-        client.pipeline(command(step, number, size) for number in numbers[first : first + 50] for step in steps)
+        client.pipeline(
+            command(step, number, size) for number in numbers[first : first + 50] for step in steps
+        )
     stats = client.call("INFO", "commandstats").decode()
     found = re.search(rf"cmdstat_{steps[0].split()[0].lower()}(\|\w+)?:.*usec_per_call=([\d.]+)", stats)
     if found is None:
@@ -90,7 +96,12 @@ def micros(client: Client, case: str, size: int, repeats: int) -> float:
 
 
 def compare(ours: Server, theirs: Server) -> None:
-    cases = [(bound, case.strip()) for bound, text in CASES.items() for case in re.split(r"[|\n]", text) if case.strip()]
+    cases = [
+        (bound, case.strip())
+        for bound, text in CASES.items()
+        for case in re.split(r"[|\n]", text)
+        if case.strip()
+    ]
     columns = []
     for server in (ours, theirs):
         client = Client(server.port)

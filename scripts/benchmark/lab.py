@@ -130,7 +130,9 @@ def form_cluster(nodes: list[Server]) -> list[Server]:
         client.call("CLUSTER", "ADDSLOTSRANGE", first, end - 1)
         if index > 0:
             client.call("CLUSTER", "MEET", "127.0.0.1", nodes[0].port)
-    wait_until("the cluster", lambda: all(b"state:ok" in Client(n.port).call("CLUSTER", "INFO") for n in nodes))
+    wait_until(
+        "the cluster", lambda: all(b"state:ok" in Client(n.port).call("CLUSTER", "INFO") for n in nodes)
+    )
     return nodes
 
 

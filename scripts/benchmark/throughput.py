@@ -47,4 +47,7 @@ def compare(title: str, servers: list[Server], rounds: int) -> None:
             cpu = median(sample.cpu_micros for sample in samples)
             rate = median(sample.per_second for sample in samples)
             p99 = median(sample.p99_millis for sample in samples)
-            print(f"| {server.name} | {depth} | {cpu:.2f} | {cpu / ours:.2f} | {rate:,.0f} | {p99:.2f} |", flush=True)
+            print(
+                f"| {server.name} | {depth} | {cpu:.2f} | {cpu / ours:.2f} | {rate:,.0f} | {p99:.2f} |",
+                flush=True,
+            )
