@@ -131,6 +131,7 @@ fn totals(info: &mut InfoText, node: &Node) {
     info.field("evicted_scripts", node.scripts.cache.lock().evictions());
     info.field("keyspace_hits", stats.total(|stats| &stats.hits));
     info.field("keyspace_misses", stats.total(|stats| &stats.misses));
+    info.field("migrate_cached_sockets", crate::migration::idle_link_count());
     info.field("pubsub_channels", node.broker.topic_count(TopicKind::Channel));
     info.field("pubsub_patterns", node.broker.topic_count(TopicKind::Pattern));
     info.field("pubsubshard_channels", node.broker.topic_count(TopicKind::ShardChannel));

@@ -73,7 +73,7 @@ fn scan(call: &mut Call) -> Outcome {
     let mut type_name = None;
     let options = ScanOptions::parse(options, |option, options| {
         if !option.is("type") {
-            return Err(Error::SYNTAX);
+            return parse::names_only(option, "scan");
         }
         let name = options.value()?;
         let known = Value::TYPE_NAMES.iter().copied().find(|known| name.is(known));

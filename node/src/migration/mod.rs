@@ -1,6 +1,7 @@
 //! Carrying keys to another server.
 
 use std::cell::RefCell;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use slotwise_common::address::Address;
@@ -50,8 +51,23 @@ thread_local! {
     static IDLE_LINKS: RefCell<Vec<IdleLink>> = RefCell::default();
 }
 
+/// Over all workers.
+static IDLE_LINK_COUNT: AtomicUsize = AtomicUsize::new(0);
+
+pub(crate) fn idle_link_count() -> usize {
+    IDLE_LINK_COUNT.load(Relaxed)
+}
+
+fn with_idle_links<R>(change: impl FnOnce(&mut Vec<IdleLink>) -> R) -> R {
+    IDLE_LINKS.with_borrow_mut(|links| {
+        let (before, result) = (links.len(), change(links));
+        IDLE_LINK_COUNT.fetch_add(links.len().wrapping_sub(before), Relaxed);
+        result
+    })
+}
+
 pub(crate) fn close_idle_links() {
-    IDLE_LINKS.with_borrow_mut(|links| links.retain(|link| link.since.elapsed() < MAX_IDLE_TIME));
+    with_idle_links(|links| links.retain(|link| link.since.elapsed() < MAX_IDLE_TIME));
 }
 
 /// Sends `count` encoded requests. Every wait ends after `timeout` without progress.
@@ -77,7 +93,7 @@ pub(crate) async fn deliver(target: &Target, timeout: Duration, requests: Vec<u8
             ..delivery
         };
     }
-    IDLE_LINKS.with_borrow_mut(|links| {
+    with_idle_links(|links| {
         if links.len() == MAX_IDLE_LINKS {
             links.remove(0);
         }
@@ -114,7 +130,7 @@ pub(crate) async fn retract(target: &Target, keys: &[Vec<u8>]) {
 }
 
 async fn connect(target: &Target, timeout: Duration) -> Result<ControlConnection, String> {
-    let idle = IDLE_LINKS.with_borrow_mut(|links| links.extract_if(.., |link| link.target == *target).next());
+    let idle = with_idle_links(|links| links.extract_if(.., |link| link.target == *target).next());
     if let Some(IdleLink { mut connection, .. }) = idle.filter(|link| link.connection.is_reusable()) {
         connection.patience = timeout;
         return Ok(connection);

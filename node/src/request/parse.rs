@@ -123,6 +123,15 @@ impl<'a> Options<'a> {
     }
 }
 
+/// Accepts NOVALUES or NOSCORES, if the option is that and the command is the one that takes it.
+pub(crate) fn names_only(option: &[u8], command: &str) -> Result<(), Error> {
+    match [("NOVALUES", "HSCAN"), ("NOSCORES", "ZSCAN")].into_iter().find(|(name, _)| option.is(name)) {
+        Some((_, owner)) if owner.eq_ignore_ascii_case(command) => Ok(()),
+        Some((name, owner)) => Err(format!("ERR {name} option can only be used in {owner}").into()),
+        None => Err(Error::SYNTAX),
+    }
+}
+
 /// The options of SCAN, HSCAN, SSCAN and ZSCAN.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ScanOptions<'a> {

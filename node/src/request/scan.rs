@@ -4,7 +4,7 @@
 //! good when the collection changes its form, here or on the way to another node.
 
 use super::call::Call;
-use super::error::{Error, Outcome};
+use super::error::Outcome;
 use super::parse::{self, ScanOptions};
 use super::reply::Reply;
 use crate::store::Typed;
@@ -13,17 +13,19 @@ use crate::store::Typed;
 pub(crate) struct Page<'a, 'r> {
     reply: &'a mut Reply<'r>,
     options: ScanOptions<'a>,
+    /// NOVALUES or NOSCORES.
+    is_names_only: bool,
     len: usize,
 }
 
 impl Page<'_, '_> {
-    /// Adds a field or member if it matches the pattern, and returns whether it did.
+    /// Adds a field or member if it matches the pattern, and returns whether its value or score should follow.
     pub(crate) fn offer(&mut self, name: &[u8]) -> bool {
         let matches = self.options.matches(name);
         if matches {
             self.add(name);
         }
-        matches
+        matches && !self.is_names_only
     }
 
     /// Adds the value or score of what was just offered.
@@ -43,9 +45,13 @@ impl Call<'_> {
         // No larger cursor is ever handed out, so a scan that brings one has to start again.
         let cursor = u32::try_from(parse::cursor(cursor)?).unwrap_or(0);
         let Some(collection) = self.db.read::<T>(key)? else { return self.reply.scan_header(0, 0) };
-        let options = ScanOptions::parse(options, |_, _| Err(Error::SYNTAX))?;
+        let mut is_names_only = false;
+        let options = ScanOptions::parse(options, |option, _| {
+            is_names_only = true;
+            parse::names_only(option, self.command.name)
+        })?;
         let opening = self.reply.open();
-        let mut page = Page { reply: &mut self.reply, options, len: 0 };
+        let mut page = Page { reply: &mut self.reply, options, is_names_only, len: 0 };
         let (next, len) = (fill(collection, cursor, options.count, &mut page), page.len);
         self.reply.close(opening, |reply| reply.scan_header(next.into(), len))
     }

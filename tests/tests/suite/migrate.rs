@@ -30,7 +30,8 @@ on_both_kinds! {
     fn the_furthest_deadline_survives_the_trip(kind) {
         let [source, target] = [Kind::Slotwise, kind].map(|kind| Server::owning_all_slots(kind, ""));
         source.client().ok(&format!("SET k v PXAT {}", i64::MAX));
-        source.client().ok(&format!("MIGRATE 127.0.0.1 {} k 0 60000", target.port));
+        let replies = source.client().pipeline(&format!("MIGRATE 127.0.0.1 {} k 0 60000\nINFO stats", target.port)).to_string();
+        assert!(replies.starts_with("[OK, ") && replies.contains("migrate_cached_sockets:1"), "{replies}");
         assert!(target.client().call("PEXPIRETIME k").integer() > i64::MAX / 2);
     }
 

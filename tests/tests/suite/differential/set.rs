@@ -35,7 +35,7 @@ pub(super) const FAMILY: Family = Family {
             Exact,
         ),
         (
-            "SSCAN ( @set | @ints ) 0 [ { MATCH $glob | COUNT $small } ]",
+            "SSCAN ( @set | @ints ) 0 [ { MATCH $glob | COUNT $small } ] [ [ [ NOVALUES ] ] ]",
             Custom(|pair, request| scan_key(pair, request, 1)),
         ),
         (

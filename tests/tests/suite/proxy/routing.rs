@@ -1,6 +1,6 @@
 //! Discovery, redirects, splitting, and commands that the table does not know.
 
-use slotwise_tests::{Kind, Server, on_all_kinds, wait_until};
+use slotwise_tests::{Kind, Ports, Server, on_all_kinds, wait_until};
 
 use super::rig::{Rig, slot};
 
@@ -56,7 +56,9 @@ on_all_kinds! {
 fn requests_wait_for_a_seed_that_is_not_up_yet() {
     let mut node = Server::node(Kind::Slotwise, "");
     node.process.kill();
-    let proxy = Server::proxy(node.port, "--retry-timeout 90000");
+    // One seed never comes up, and the other is given by name.
+    let nobody = Ports::reserve();
+    let proxy = Server::proxy(nobody.first, &format!("--seed localhost:{} --retry-timeout 90000", node.port));
     let mut client = proxy.client();
     assert_eq!(client.call("PING"), "PONG");
     client.send("SET a 1\nINCR a\nDBSIZE");

@@ -101,3 +101,25 @@ fn a_pop_that_is_waiting_for_its_node_ends_with_its_time_or_its_client() {
     wait_until("both to be given up", || other.field("INFO clients", "blocked_clients") == "0");
     assert_eq!(rig.proxy.metric("slotwise_proxy_failures_total{cause=\"gave_up\"}"), 0.0);
 }
+
+#[test]
+fn a_node_that_never_accepts_costs_a_bounded_wait() {
+    let mut rig = Rig::with_flags(Kind::Slotwise, TOLERANT, IMPATIENT);
+    let address = rig.cluster.nodes[2].address();
+    rig.cluster.nodes[2].process.kill();
+    // A listener whose queue is full drops every attempt to connect, as a black hole does.
+    let hole = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    hole.set_reuse_address(true).unwrap();
+    hole.bind(&address.parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
+    hole.listen(0).unwrap();
+    let _filler =
+        std::net::TcpStream::connect_timeout(&address.parse().unwrap(), std::time::Duration::from_secs(1));
+    let mut client = rig.client();
+    client.send("INCR a");
+    assert_eq!(rig.client().call("INCR b"), 1);
+    let error = client.receive().to_string();
+    assert!(
+        error.ends_with(&format!("was not run: node {address} cannot be reached: it does not answer")),
+        "{error}"
+    );
+}
