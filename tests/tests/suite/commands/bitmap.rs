@@ -1,6 +1,6 @@
 //! The bitmap commands, and LCS, at the limit that `proto-max-bulk-len` sets.
 
-use slotwise_tests::{Server, on_both_kinds};
+use slotwise_tests::{Kind, Server, on_both_kinds};
 
 on_both_kinds! {
     fn a_bitmap_grows_only_to_the_largest_string(kind) {
@@ -22,4 +22,13 @@ on_both_kinds! {
         let refusal = "-ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len";
         assert_eq!(client.call("LCS s s LEN"), refusal);
     }
+}
+
+#[test]
+fn a_value_far_below_a_field_saturates_at_its_minimum() {
+    let node = Server::owning_all_slots(Kind::Slotwise, "");
+    assert_eq!(
+        node.client().call(&format!("BITFIELD k OVERFLOW SAT SET i8 0 {} GET i8 0", i64::MIN)),
+        "[0, -128]"
+    );
 }

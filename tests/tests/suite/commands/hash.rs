@@ -28,9 +28,9 @@ fn endless_picks_close_only_the_client_that_asked() {
     assert_eq!(client.call("HRANDFIELD h -2 WITHVALUES"), "[a, 1, a, 1]");
 }
 
-slotwise_tests::on_both_kinds! {
+on_both_kinds! {
     fn scans_can_leave_out_values_and_scores(kind) {
-        let node = slotwise_tests::Server::owning_all_slots(kind, "");
+        let node = Server::owning_all_slots(kind, "");
         let replies = node.client().pipeline("HSET h f v\nZADD z 1 m\nHSCAN h 0 NOVALUES\nZSCAN z 0 NOSCORES\nHSCAN h 0 NOSCORES");
         assert_eq!(replies, "[1, 1, [0, [f]], [0, [m]], -ERR NOSCORES option can only be used in ZSCAN]");
     }

@@ -48,7 +48,8 @@ pub(super) const FAMILY: Family = Family {
             1..12 => text(format_args!("#{}", random.u8(..5))),
             _ => text(random.u8(..200)),
         }),
-        ("amount", |random| text(random.i64(..) >> random.u32(..64))),
+        // Below -2^62, Valkey can saturate at the wrong end.
+        ("amount", |random| text((random.i64(..) >> random.u32(..64)).max(-1 << 62))),
     ],
     contents: None,
 };
