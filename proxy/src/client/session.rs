@@ -87,6 +87,7 @@ impl Session {
     pub(super) fn retained_bytes(&self) -> usize {
         self.transaction.as_ref().map_or(0, |transaction| transaction.frames.len())
             + self.watch.as_ref().map_or(0, |watch| watch.bytes)
+            + self.subscriptions.as_ref().map_or(0, |topics| topics.bytes)
     }
 
     pub(crate) fn unwatch(&mut self, context: &mut Context) {

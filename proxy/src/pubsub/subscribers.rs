@@ -7,11 +7,20 @@ use super::{Census, Topic, TopicKind};
 
 /// One client's topics. A client without any has no such value.
 #[derive(Debug, Default)]
-pub(crate) struct Subscriptions([HashSet<Vec<u8>>; 3]);
+pub(crate) struct Subscriptions {
+    names: [HashSet<Vec<u8>>; 3],
+    /// What they take, here and in the tables behind them. It counts against the query buffer limit.
+    pub(crate) bytes: usize,
+}
+
+/// A name is kept by its client, its worker, the census and the hub.
+fn cost(name: &[u8]) -> usize {
+    4 * (name.len() + 64)
+}
 
 impl Subscriptions {
     pub(crate) fn len(&self, kind: TopicKind) -> usize {
-        self.0[kind as usize].len()
+        self.names[kind as usize].len()
     }
 }
 
@@ -59,7 +68,9 @@ impl Subscribers {
         protocol: Protocol,
         out: &mut Vec<u8>,
     ) {
-        if topics.get_or_insert_default().0[topic.kind as usize].insert(topic.name.clone()) {
+        let own = topics.get_or_insert_default();
+        if own.names[topic.kind as usize].insert(topic.name.clone()) {
+            own.bytes += cost(&topic.name);
             self.clients.entry(topic.clone()).or_default().insert(client);
         } else {
             self.census.leave(topic, self.worker);
@@ -78,24 +89,27 @@ impl Subscribers {
         out: &mut Vec<u8>,
     ) {
         let names: Vec<_> = match names {
-            [] => topics.iter().flat_map(|topics| &topics.0[kind as usize]).cloned().collect(),
+            [] => topics.iter().flat_map(|topics| &topics.names[kind as usize]).cloned().collect(),
             names => names.iter().map(|name| name.to_vec()).collect(),
         };
         if names.is_empty() {
             confirm(out, protocol, kind.words()[1], kind, None, topics.as_deref());
         }
         for topic in names.into_iter().map(|name| Topic { kind, name }) {
-            if topics.as_mut().is_some_and(|topics| topics.0[kind as usize].remove(&topic.name)) {
+            if let Some(own) = topics
+                && own.names[kind as usize].remove(&topic.name)
+            {
+                own.bytes -= cost(&topic.name);
                 self.remove(client, &topic);
             }
             confirm(out, protocol, kind.words()[1], kind, Some(&topic.name), topics.as_deref());
         }
-        topics.take_if(|topics| topics.0.iter().all(HashSet::is_empty));
+        topics.take_if(|topics| topics.names.iter().all(HashSet::is_empty));
     }
 
     pub(crate) fn unsubscribe_all(&mut self, client: usize, topics: &mut Option<Box<Subscriptions>>) {
         for (kind, names) in
-            TopicKind::ALL.into_iter().zip(topics.take().into_iter().flat_map(|topics| topics.0))
+            TopicKind::ALL.into_iter().zip(topics.take().into_iter().flat_map(|topics| topics.names))
         {
             names.into_iter().for_each(|name| self.remove(client, &Topic { kind, name }));
         }

@@ -1,5 +1,6 @@
 //! Many clients, greedy clients and broken ones.
 
+use slotwise_common::resp::encode;
 use slotwise_tests::{Client, Kind, Server, wait_until};
 
 fn start(flags: &str) -> (Server, Server) {
@@ -102,4 +103,19 @@ fn large_values_pass_through_whole() {
         (proxy.client(), (0..20_000_000u32).map(|index| (index % 251) as u8).collect());
     assert_eq!(client.call_args(&[b"SET", &b"big"[..], &value]), "OK");
     assert!(client.call("GET big").bytes() == value);
+}
+
+#[test]
+fn what_a_client_makes_the_proxy_keep_counts_against_its_limit() {
+    let (_node, proxy) = start("--client-query-buffer-limit 1mb");
+    for (opening, command) in [("MULTI", "GET"), ("PING", "WATCH"), ("PING", "SUBSCRIBE")] {
+        let mut client = proxy.client();
+        client.call(opening);
+        let mut is_answered = |number: &u32| {
+            let name = format!("{{k}}{number:010000}");
+            let request = encode::frame(|out| encode::request(out, &[command, &name]));
+            std::io::Write::write_all(&mut client.socket, &request).is_ok() && client.try_receive().is_some()
+        };
+        assert!((10..200).contains(&(0..200).take_while(&mut is_answered).count()), "{command}");
+    }
 }
