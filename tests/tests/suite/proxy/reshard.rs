@@ -231,7 +231,7 @@ on_all_kinds! {
     }
 }
 
-/// Leaves out what docs/proxy.md lists as refused.
+/// Leaves out what docs/proxy.md lists as refused or different.
 fn sift(requests: &mut Vec<Vec<Vec<u8>>>) {
     fn args(request: &[Vec<u8>]) -> Vec<&[u8]> {
         request.iter().map(Vec::as_slice).collect()
@@ -259,6 +259,12 @@ fn is_served_as_by_one_server(request: &[&[u8]]) -> bool {
     match command.name {
         // A watch rightly fails when its slot moves.
         "restore-asking" | "watch" => false,
+        // MIGRATE shifts a deadline by the time that it takes.
+        "expireat" | "pexpireat" => !request.iter().any(|arg| *arg == b"GT" || *arg == b"LT"),
+        // A key in another database is undeclared, which a moving slot does not allow.
+        "eval" | "eval_ro" | "script|load" => {
+            !request.iter().any(|arg| arg.starts_with(b"redis.call('SELECT'"))
+        }
         "sort" | "sort_ro" => !request.windows(2).any(reaches_further),
         _ => true,
     }

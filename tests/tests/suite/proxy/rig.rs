@@ -66,13 +66,15 @@ impl Rig {
     pub fn add_replica(&self, shard: usize, flags: &str) -> Server {
         let (primary, replica) = (&self.cluster.nodes[shard], Server::node(Kind::Valkey, flags));
         let mut client = replica.client();
-        primary.client().ok("CONFIG SET repl-diskless-sync-delay 0");
+        // The second makes it follow its successor even if their shard ids have not met yet.
+        primary.client().ok("CONFIG SET repl-diskless-sync-delay 0 cluster-allow-replica-migration yes");
         client.ok(&format!("CLUSTER MEET 127.0.0.1 {}", primary.port));
         wait_until("the replica to know its primary", || {
             client.call(&format!("CLUSTER REPLICATE {}", primary.id())) == "OK"
         });
         wait_until("the replica to be in step", || client.field("INFO", "master_link_status") == "up");
-        let is_it = |line: &str| line.contains(&replica.address()) && line.contains("slave");
+        let role = format!(" slave {} ", primary.id());
+        let is_it = |line: &str| line.contains(&replica.address()) && line.contains(&role);
         for node in &self.cluster.nodes {
             wait_until("all to know the replica", || {
                 node.client().call("CLUSTER NODES").to_string().lines().any(is_it)
