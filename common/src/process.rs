@@ -101,3 +101,8 @@ pub fn cpu_seconds() -> Option<[f64; 2]> {
         || Some(fields.next()?.parse::<f64>().ok()? / rustix::param::clock_ticks_per_second() as f64);
     Some([next()?, next()?])
 }
+
+/// Tells this run of the process from others, in INFO's `run_id`.
+pub fn new_run_id() -> String {
+    (0..40).map(|_| fastrand::digit(16)).collect()
+}

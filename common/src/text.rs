@@ -21,3 +21,8 @@ impl Keyword for [u8] {
         self.eq_ignore_ascii_case(keyword.as_bytes())
     }
 }
+
+/// A web page can make a browser send commands in an HTTP body; these command names give it away.
+pub fn betrays_http(name: &[u8]) -> bool {
+    name.is("post") || name.is("host:")
+}

@@ -66,7 +66,7 @@ impl Node {
             cluster,
             stats: Stats::new(workers),
             started: Instant::now(),
-            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            run_id: slotwise_common::process::new_run_id(),
             startup_bytes: slotwise_common::allocator::used_bytes(),
             clients: Apart(Clients::new(workers)),
             broker: Apart::default(),

@@ -36,7 +36,7 @@ impl Shared {
             highest_db: AtomicU32::new(0),
             stats: Stats::new(settings.threads.0),
             started: Instant::now(),
-            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            run_id: slotwise_common::process::new_run_id(),
             last_client_id: AtomicU64::new(0),
             connected_clients: AtomicUsize::new(0),
             settings,

@@ -6,7 +6,7 @@ use std::time::Instant;
 use arc_swap::{ArcSwap, Cache};
 use slotwise_common::command::{Command, CommandTable, Unrunnable, table};
 use slotwise_common::resp::encode;
-use slotwise_common::text::Keyword;
+use slotwise_common::text::betrays_http;
 
 use super::admission::Need;
 use super::room::{self, Room};
@@ -239,8 +239,7 @@ impl Batch<'_> {
 
     #[cold]
     fn refuse_unrunnable(&mut self, reason: Unrunnable<'static>, request: &[&[u8]]) -> Progress {
-        // A web page can make a browser send commands in an HTTP body; its headers give it away.
-        if request.first().is_some_and(|name| name.is("post") || name.is("host:")) {
+        if request.first().is_some_and(|name| betrays_http(name)) {
             tracing::warn!(client = self.session.client.id, "closed: it sent an HTTP request");
             return Progress::Closing;
         }

@@ -3,7 +3,7 @@
 use slotwise_common::command::{Command, Unrunnable, table};
 use slotwise_common::resp::{Args, Protocol, RequestLimits, Scanned, encode, split_request};
 use slotwise_common::slot::Slot;
-use slotwise_common::text::Keyword;
+use slotwise_common::text::{Keyword, betrays_http};
 
 use super::context::{Context, Job, Work};
 use super::pipeline::{Entry, Pipeline, State};
@@ -173,8 +173,7 @@ impl Client {
     fn admit_unknown(&mut self, context: &mut Context, reason: Unrunnable, request: Request) -> Admission {
         let name = request.args[0];
         match reason {
-            // A web page can make a browser send commands in an HTTP body; its headers give it away.
-            Unrunnable::Unknown if name.is("post") || name.is("host:") => {
+            Unrunnable::Unknown if betrays_http(name) => {
                 tracing::warn!(client = self.session.id, "closed: it sent an HTTP request");
                 return Admission::Last;
             }
