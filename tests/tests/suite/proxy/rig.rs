@@ -142,6 +142,11 @@ impl Rig {
             }
         } else {
             self.cluster.move_slot(slot, from, to);
+            // As redis-cli does. Redis 7.0 would credit the old owner with the slot under its next epoch.
+            let handover = format!("CLUSTER SETSLOT {slot} NODE {}", nodes[to].id());
+            for (_, node) in nodes.iter().enumerate().filter(|(index, _)| ![from, to].contains(index)) {
+                node.client().ok(&handover);
+            }
         }
         // Two nodes that take new epochs unaware of each other could undo each other's moves.
         let epoch = nodes[to].client().field("CLUSTER INFO", "cluster_my_epoch");
