@@ -93,7 +93,7 @@ pub fn authenticate(args: &[&[u8]]) -> Result<(), String> {
 }
 
 /// Writes HELLO's reply. `mode` is `standalone` or `cluster`.
-pub fn write_hello(out: &mut Vec<u8>, protocol: Protocol, client_id: u64, mode: &str) {
+pub fn write_hello(out: &mut Vec<u8>, protocol: Protocol, client_id: u64, mode: &str, role: &str) {
     encode::map(out, protocol, 7);
     // Some clients refuse a server name that they do not know.
     for text in ["server", "redis", "version", crate::REDIS_VERSION, "proto"] {
@@ -102,7 +102,7 @@ pub fn write_hello(out: &mut Vec<u8>, protocol: Protocol, client_id: u64, mode: 
     encode::integer(out, protocol.number());
     encode::bulk(out, "id");
     encode::integer(out, client_id.cast_signed());
-    for text in ["mode", mode, "role", "master", "modules"] {
+    for text in ["mode", mode, "role", role, "modules"] {
         encode::bulk(out, text);
     }
     encode::array(out, 0);

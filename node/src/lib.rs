@@ -3,10 +3,12 @@
 mod clients;
 mod cluster;
 mod commands;
+mod journal;
 mod migration;
 mod node;
 mod persistence;
 mod pubsub;
+mod replication;
 mod request;
 mod scripting;
 mod server;

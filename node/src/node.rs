@@ -5,11 +5,15 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::clients::{Clients, Pause};
 use crate::cluster::Cluster;
+use crate::journal::Journal;
+use crate::persistence::Saves;
+use crate::persistence::log::Log;
 use crate::pubsub::Broker;
+use crate::replication::Replication;
 use crate::scripting::{self, Scripts};
 use crate::settings::NodeSettings;
 use crate::stats::Stats;
@@ -23,6 +27,10 @@ pub(crate) struct Node {
     pub(crate) settings_turn: Mutex<()>,
     pub(crate) keyspace: &'static Keyspace,
     pub(crate) cluster: Arc<Cluster>,
+    pub(crate) journal: &'static Journal,
+    pub(crate) log: Apart<Log>,
+    pub(crate) saves: Saves,
+    pub(crate) replication: Apart<Replication>,
     pub(crate) stats: Stats,
     pub(crate) started: Instant,
     /// Tells this run of the process from others.
@@ -34,9 +42,22 @@ pub(crate) struct Node {
     pub(crate) slowlog: Apart<SlowLog>,
     pub(crate) scripts: Apart<Scripts>,
     pub(crate) monitors: Monitors,
-    pub(crate) pause: Pause,
+    pub(crate) pause: &'static Pause,
     /// SHUTDOWN's way to the main thread.
-    pub(crate) stop: Notify,
+    pub(crate) stop: mpsc::Sender<Stop>,
+}
+
+/// How the node is asked to stop.
+#[derive(Default)]
+pub(crate) struct Stop {
+    /// Whether to take a last snapshot, if not as `save` says.
+    pub(crate) saves: Option<bool>,
+    /// Replicas are not waited for.
+    pub(crate) is_urgent: bool,
+    /// It stops even if its data cannot be written.
+    pub(crate) is_forced: bool,
+    /// Dropped if the node goes on after all.
+    pub(crate) _refusal: Option<oneshot::Sender<()>>,
 }
 
 /// Keeps what threads often write out of the cache lines that every request reads.
@@ -56,7 +77,10 @@ impl Node {
     pub(crate) fn leak_new(
         settings: &'static ArcSwap<NodeSettings>,
         keyspace: &'static Keyspace,
+        journal: &'static Journal,
+        pause: &'static Pause,
         cluster: Arc<Cluster>,
+        stop: mpsc::Sender<Stop>,
     ) -> &'static Self {
         let workers = settings.load().threads.0;
         let node: &Self = Box::leak(Box::new(Self {
@@ -64,6 +88,10 @@ impl Node {
             settings_turn: Mutex::new(()),
             keyspace,
             cluster,
+            journal,
+            log: Apart(Log::new(&settings.load())),
+            saves: Saves::default(),
+            replication: Apart::default(),
             stats: Stats::new(workers),
             started: Instant::now(),
             run_id: slotwise_common::process::new_run_id(),
@@ -73,8 +101,8 @@ impl Node {
             slowlog: Apart::default(),
             scripts: Apart::default(),
             monitors: Monitors::default(),
-            pause: Pause::default(),
-            stop: Notify::new(),
+            pause,
+            stop,
         }));
         keyspace.on_slot_left(|slot| {
             node.broker.close_slot(slot, &node.settings.load().client_output_buffer_limit)

@@ -3,16 +3,28 @@
 use std::net::IpAddr;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use slotwise_common::process::LogLevel;
 use slotwise_common::settings::{Bytes, Ranged, SettingValue, Threads};
 
 use crate::clients::OutputLimits;
+use crate::persistence::SavePoints;
+use crate::persistence::folder::FileName;
+use crate::persistence::log::SyncPolicy;
 use crate::pubsub::Notifications;
 use crate::store::{Db, EvictionPolicy, Tracking};
 
 type Count = Ranged<0, { i64::MAX }>;
 type SmallCount = Ranged<0, { i32::MAX as i64 }>;
+type Positive = Ranged<1, { i32::MAX as i64 }>;
+
+slotwise_common::choice! {
+    pub(crate) enum TimeUnit {
+        Seconds = "s",
+        Millis = "ms",
+    }
+}
 
 slotwise_common::settings! {
     pub(crate) struct NodeSettings {
@@ -40,6 +52,44 @@ slotwise_common::settings! {
             = "client-output-buffer-limit", "normal 1gb 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", live;
         /// Seconds after which an idle client is closed; 0 is never.
         timeout: SmallCount = "timeout", "0", live;
+
+        /// When to take a snapshot: pairs of SECONDS CHANGES, and at shutdown; "" is never.
+        save: SavePoints = "save", "3600 1 300 100 60 10000", live;
+        /// The snapshot's name in the data folder.
+        dbfilename: FileName = "dbfilename", "dump.rdb", live;
+        /// Whether writes are refused while snapshots are due and fail.
+        stop_writes_on_bgsave_error: bool = "stop-writes-on-bgsave-error", "yes", live;
+        /// Whether every write goes into the append-only log.
+        appendonly: bool = "appendonly", "no", live;
+        /// When the log is synced to disk: always, everysec or no.
+        appendfsync: SyncPolicy = "appendfsync", "everysec", live;
+        /// The log's folder in the data folder.
+        appenddirname: FileName = "appenddirname", "appendonlydir", fixed;
+        /// What the names of the log's files start with.
+        appendfilename: FileName = "appendfilename", "appendonly.aof", fixed;
+        /// The log is rewritten when it has grown by this many percent; 0 is never.
+        auto_aof_rewrite_percentage: SmallCount = "auto-aof-rewrite-percentage", "100", live;
+        /// A smaller log is not rewritten.
+        auto_aof_rewrite_min_size: Bytes = "auto-aof-rewrite-min-size", "64mb", live;
+        /// Seconds for which a primary that is stopping waits for its replicas.
+        shutdown_timeout: SmallCount = "shutdown-timeout", "10", live;
+
+        /// How much of the stream is kept for replicas that reconnect.
+        repl_backlog_size: Bytes<1> = "repl-backlog-size", "10mb", live;
+        /// Seconds without replicas after which the backlog is freed; 0 is never.
+        repl_backlog_ttl: SmallCount = "repl-backlog-ttl", "3600", live;
+        /// Seconds of silence after which a replication link is closed.
+        repl_timeout: Positive = "repl-timeout", "60", live;
+        /// Seconds between a primary's signs of life. Keep it below repl-timeout.
+        repl_ping_replica_period: Positive = "repl-ping-replica-period" | "repl-ping-slave-period", "10", live;
+        /// Writes are refused while fewer replicas are in touch.
+        min_replicas_to_write: SmallCount = "min-replicas-to-write" | "min-slaves-to-write", "0", live;
+        /// Seconds of silence after which a replica is no longer in touch.
+        min_replicas_max_lag: SmallCount = "min-replicas-max-lag" | "min-slaves-max-lag", "10", live;
+        /// A write is only answered once this many replicas hold it.
+        min_replicas_to_ack: SmallCount = "min-replicas-to-ack", "0", live;
+        /// Milliseconds after which a write that too few replicas hold gets an error.
+        replica_ack_timeout: Positive = "replica-ack-timeout", "5000", live;
 
         /// The memory at which keys are evicted, or writes refused; 0 is no limit.
         maxmemory: Bytes = "maxmemory", "0", live;
@@ -89,7 +139,7 @@ slotwise_common::settings! {
         lua_memory_limit: Bytes<{ 1 << 20 }, { i32::MAX as usize }> = "lua-memory-limit", "1gb", live;
 
         /// Milliseconds of silence after which a node is suspected of having failed.
-        cluster_node_timeout: Ranged<1, { i32::MAX as i64 }> = "cluster-node-timeout", "15000", live;
+        cluster_node_timeout: Positive = "cluster-node-timeout", "15000", live;
         /// The port of the cluster bus; 0 is the client port plus 10000.
         cluster_port: u16 = "cluster-port", "0", fixed;
         /// The file in the data folder that holds the cluster state.
@@ -107,6 +157,15 @@ slotwise_common::settings! {
         /// A bus link is reopened when its unsent messages take more than this; 0 is no limit.
         cluster_link_sendbuf_limit: Bytes = "cluster-link-sendbuf-limit", "1gb", live;
 
+        /// Whether this replica leaves a failed primary's place to others.
+        cluster_replica_no_failover: bool = "cluster-replica-no-failover" | "cluster-slave-no-failover", "no", live;
+        /// Node timeouts without its primary after which a replica no longer stands for election; 0 is no limit.
+        cluster_replica_validity_factor: SmallCount = "cluster-replica-validity-factor" | "cluster-slave-validity-factor", "10", live;
+        /// Milliseconds in which CLUSTER FAILOVER has to succeed.
+        cluster_manual_failover_timeout: Positive = "cluster-manual-failover-timeout", "5000", live;
+        /// The unit of CLUSTER SETSLOT's TIMEOUT: s as documented, or ms as in Valkey's server.
+        cluster_setslot_timeout_unit: TimeUnit = "cluster-setslot-timeout-unit", "s", live;
+
         /// Only yes: cluster mode is always on.
         cluster_enabled: AlwaysCluster = "cluster-enabled", "yes", fixed;
         /// Only 16.
@@ -115,14 +174,24 @@ slotwise_common::settings! {
         databases: SixteenDatabases = "databases", "16", fixed;
         /// Only no: a node that loses its last slot stays a primary.
         cluster_allow_replica_migration: NeverReplica = "cluster-allow-replica-migration", "no", live;
-        /// Only "": data is kept in memory alone.
-        save: NoSnapshots = "save", "", live;
-        /// Only no: data is kept in memory alone.
-        appendonly: NoLog = "appendonly", "no", live;
-    }
+        }
 }
 
 impl NodeSettings {
+    pub(crate) fn snapshot_path(&self) -> PathBuf {
+        self.dir.join(&self.dbfilename.0)
+    }
+
+    pub(crate) fn link_patience(&self) -> Duration {
+        Duration::from_secs(self.repl_timeout.0.unsigned_abs())
+    }
+
+    /// Whether a write is not to be seen before it is on disk, or on replicas.
+    #[inline]
+    pub(crate) fn hides_unconfirmed_writes(&self) -> bool {
+        self.min_replicas_to_ack.0 > 0 || self.appendonly && self.appendfsync == SyncPolicy::Always
+    }
+
     /// Tells a view of the keyspace what to keep track of.
     #[inline]
     pub(crate) fn configure(&self, db: &mut Db) {
@@ -162,7 +231,5 @@ macro_rules! only {
 only! {
     AlwaysCluster: bool = "yes", "cluster mode is always on";
     SixteenDatabases: Count = "16", "the number of databases is fixed";
-    NeverReplica: bool = "no", "a node cannot be a replica";
-    NoSnapshots: Vec<Count> = "", "a node takes no snapshots";
-    NoLog: bool = "no", "a node keeps no append-only file";
+    NeverReplica: bool = "no", "a node changes its shard only when it is told to";
 }

@@ -112,6 +112,7 @@ impl WorkerStats {
 
 /// All workers' statistics.
 pub(crate) struct Stats {
+    /// And last those of the thread that replays the log and follows a primary.
     workers: Box<[WorkerStats]>,
     /// Commands run, bytes received and bytes sent by each of the latest moments.
     samples: Mutex<VecDeque<(Instant, [u64; 3])>>,
@@ -120,12 +121,16 @@ pub(crate) struct Stats {
 impl Stats {
     pub(crate) fn new(workers: usize) -> Self {
         let commands = || table().all().iter().map(|_| CommandStats::default()).collect();
-        let workers = (0..workers).map(|_| WorkerStats { commands: commands(), ..WorkerStats::default() });
+        let workers = (0..=workers).map(|_| WorkerStats { commands: commands(), ..WorkerStats::default() });
         Self { workers: workers.collect(), samples: Mutex::default() }
     }
 
     pub(crate) fn workers(&self) -> &[WorkerStats] {
-        &self.workers
+        &self.workers[..self.workers.len() - 1]
+    }
+
+    pub(crate) fn follower(&self) -> &WorkerStats {
+        &self.workers[self.workers.len() - 1]
     }
 
     pub(crate) fn total(&self, counter: impl Fn(&WorkerStats) -> &Counter) -> u64 {

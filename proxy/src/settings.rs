@@ -34,6 +34,9 @@ slotwise_common::settings! {
         /// Milliseconds for which requests under way may finish after SIGTERM.
         drain_timeout: Millis = "drain-timeout", "10000", fixed;
 
+        /// Who answers reads: primary, or replica, which may not have the latest writes.
+        read_from: ReadFrom = "read-from", "primary", fixed;
+
         /// The most clients connected at once.
         maxclients: Ranged<1, { u32::MAX as i64 }> = "maxclients", "65000", fixed;
         /// The largest argument. It must not be above the nodes' own limit.
@@ -44,6 +47,13 @@ slotwise_common::settings! {
         client_reply_buffer_limit: Bytes<{ 1 << 20 }> = "client-reply-buffer-limit", "1gb", fixed;
         /// A subscriber is closed when its unread messages take more than this.
         subscriber_buffer_limit: Bytes<{ 1 << 20 }> = "subscriber-buffer-limit", "32mb", fixed;
+    }
+}
+
+slotwise_common::choice! {
+    pub(crate) enum ReadFrom {
+        Primary = "primary",
+        Replica = "replica",
     }
 }
 

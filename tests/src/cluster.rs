@@ -44,6 +44,19 @@ impl Cluster {
         });
     }
 
+    /// Adds a replica of this node, which every node knows as that, and returns its index.
+    pub fn add_replica(&mut self, primary: usize, kind: Kind, flags: &str) -> usize {
+        let replica = Server::node(kind, flags);
+        self.nodes
+            .iter()
+            .for_each(|node| replica.client().ok(&format!("CLUSTER MEET 127.0.0.1 {}", node.port)));
+        let replica = replica.replicate(&self.nodes[primary]);
+        self.nodes.iter().for_each(|node| node.wait_to_know(&replica, &self.nodes[primary]));
+        self.nodes.push(replica);
+        self.wait_until_agreed();
+        self.nodes.len() - 1
+    }
+
     pub fn proxy(&self, flags: &str) -> Server {
         Server::proxy(self.nodes[0].port, flags)
     }

@@ -5,6 +5,7 @@
 
 mod client;
 mod cluster;
+mod contents;
 mod ports;
 mod process;
 mod server;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use client::Client;
 pub use cluster::Cluster;
+pub use contents::Contents;
 pub use ports::Ports;
 pub use process::{Process, redis_cli, slotwise};
 pub use server::{Kind, Server};
@@ -44,21 +46,7 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 #[macro_export]
 macro_rules! on_both_kinds {
     ($($(#[$attribute:meta])* fn $name:ident($kind:ident) $body:block)+) => {$(
-        fn $name($kind: $crate::Kind) $body
-
-        mod $name {
-            #[test]
-            $(#[$attribute])*
-            fn slotwise() {
-                super::$name($crate::Kind::Slotwise);
-            }
-
-            #[test]
-            #[ignore = "needs valkey-server"]
-            fn valkey() {
-                super::$name($crate::Kind::Valkey);
-            }
-        }
+        $crate::on_kinds!($name($kind) $body; slotwise Slotwise [$(#[$attribute])*], valkey Valkey [#[ignore = "needs valkey-server"]]);
     )+};
 }
 
@@ -66,25 +54,22 @@ macro_rules! on_both_kinds {
 #[macro_export]
 macro_rules! on_all_kinds {
     ($(fn $name:ident($kind:ident) $body:block)+) => {$(
+        $crate::on_kinds!($name($kind) $body; slotwise Slotwise [], valkey Valkey [#[ignore = "needs valkey-server"]], redis Redis [#[ignore = "needs redis-server"]]);
+    )+};
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! on_kinds {
+    ($name:ident($kind:ident) $body:block; $($test:ident $variant:ident [$(#[$attribute:meta])*]),+) => {
         fn $name($kind: $crate::Kind) $body
 
-        mod $name {
+        mod $name {$(
             #[test]
-            fn slotwise() {
-                super::$name($crate::Kind::Slotwise);
+            $(#[$attribute])*
+            fn $test() {
+                super::$name($crate::Kind::$variant);
             }
-
-            #[test]
-            #[ignore = "needs valkey-server"]
-            fn valkey() {
-                super::$name($crate::Kind::Valkey);
-            }
-
-            #[test]
-            #[ignore = "needs redis-server"]
-            fn redis() {
-                super::$name($crate::Kind::Redis);
-            }
-        }
-    )+};
+        )+}
+    };
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
 /// The `slotwise` command, with none of the caller's Slotwise settings.
 pub fn slotwise() -> Command {
@@ -65,6 +65,16 @@ impl Process {
         crate::wait_until("a process to stop", || {
             std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten().all(has_stopped)
         });
+    }
+
+    pub fn thaw(&self) {
+        self.signal(Signal::CONT);
+    }
+
+    /// To the process, a limit on the size of its files is a disk that is full.
+    pub fn limit_files(&self, bytes: Option<u64>) {
+        let limit = Rlimit { current: bytes, maximum: None };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
     }
 
     /// As `kill -9` does.

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -30,8 +31,8 @@ impl Server {
     pub fn node(kind: Kind, flags: &str) -> Self {
         let defaults = match kind {
             Kind::Slotwise => "--threads 2",
-            Kind::Valkey => "--cluster-enabled yes --cluster-databases 16",
-            Kind::Redis => "--cluster-enabled yes",
+            Kind::Valkey => "--cluster-enabled yes --cluster-databases 16 --repl-diskless-sync-delay 0",
+            Kind::Redis => "--cluster-enabled yes --repl-diskless-sync-delay 0",
         };
         Self::start_node(kind, format!("{defaults} --cluster-allow-replica-migration no {flags}"))
     }
@@ -97,6 +98,88 @@ impl Server {
     pub fn restart(&mut self) {
         self.process.kill();
         self.process = Self::launch((self.command)(), &self.folder, self.port);
+    }
+
+    /// Kills it, if it still runs, and gives the output of a new start that has to fail.
+    pub fn fail_to_restart(&mut self) -> String {
+        self.process.kill();
+        let (mut command, logs) = ((self.command)(), tempfile::tempdir().unwrap());
+        command.current_dir(&self.folder);
+        let mut process = Process::spawn(command, &logs.path().join("output.log"));
+        assert_eq!(process.wait().code(), Some(1));
+        process.output()
+    }
+
+    /// Like `restart`, and waits until it serves.
+    pub fn recover(&mut self) {
+        self.restart();
+        self.wait_for_info("loading", "0");
+        self.wait_until_cluster_is_up();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn info(&self, field: &str) -> String {
+        self.client().field("INFO", field)
+    }
+
+    #[track_caller]
+    pub fn wait_for_info(&self, field: &str, value: &str) {
+        let mut client = self.client();
+        wait_until(&format!("{field} to be {value}"), || client.field("INFO", field) == value);
+    }
+
+    pub fn is_primary(&self) -> bool {
+        self.info("role") == "master"
+    }
+
+    /// Joins a node's cluster as its replica, and waits until it is in step.
+    pub fn replicate(self, primary: &Self) -> Self {
+        let (mut client, id) = (self.client(), primary.id());
+        client.ok(&format!("CLUSTER MEET 127.0.0.1 {}", primary.port));
+        wait_until("a replica to know its primary", || {
+            client.call(&format!("CLUSTER REPLICATE {id}")) == "OK"
+        });
+        self.wait_until_following(primary);
+        self
+    }
+
+    /// Waits until the link is up, and the primary counts on it.
+    #[track_caller]
+    pub fn wait_until_following(&self, primary: &Self) {
+        let (mut own, mut theirs) = (self.client(), primary.client());
+        let (link, entry) = (
+            format!("[slave, 127.0.0.1, {}, connected,", primary.port),
+            format!("[127.0.0.1, {},", self.port),
+        );
+        wait_until("a replica to be in step", || {
+            own.call("ROLE").to_string().starts_with(&link)
+                && theirs.call("ROLE").to_string().contains(&entry)
+        });
+    }
+
+    /// Waits until it has all that its primary has now.
+    #[track_caller]
+    pub fn catch_up_with(&self, primary: &Self) {
+        self.wait_until_following(primary);
+        let offset = |node: &Self| node.info("master_repl_offset").parse::<u64>().unwrap();
+        let goal = offset(primary);
+        wait_until("a replica to catch up", || offset(self) >= goal);
+    }
+
+    /// Waits until it knows `replica` as one of `primary`'s.
+    #[track_caller]
+    pub fn wait_to_know(&self, replica: &Self, primary: &Self) {
+        let (mut client, id, role) = (self.client(), replica.id(), format!("slave {} ", primary.id()));
+        wait_until("a replica to be known", || {
+            client
+                .call("CLUSTER NODES")
+                .to_string()
+                .lines()
+                .any(|line| line.starts_with(&id) && line.contains(&role))
+        });
     }
 
     pub fn client(&self) -> Client {

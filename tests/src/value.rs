@@ -53,6 +53,15 @@ impl Value {
         items
     }
 
+    /// The value under `name` in a map, or in a list of names and values.
+    #[track_caller]
+    pub fn field(&self, name: &str) -> &Self {
+        let Some(pair) = self.items().chunks(2).find(|pair| pair[0] == name) else {
+            panic!("{self} has no {name}")
+        };
+        &pair[1]
+    }
+
     /// An aggregate with its elements sorted in groups of `group`; anything else as it is.
     pub fn sorted(&self, group: usize) -> Self {
         let Self::Aggregate(kind, items) = self else { return self.clone() };

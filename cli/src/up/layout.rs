@@ -21,6 +21,8 @@ slotwise_common::settings! {
         base_port: NonZeroU16 = "base-port", "7000", fixed;
         /// The number of primaries: 3 for a new cluster, unless this is set.
         shards: Option<Ranged<1, 1000>> = "shards", "", fixed;
+        /// The number of replicas of each primary: 0 for a new cluster, unless this is set.
+        replicas: Option<Ranged<0, 10>> = "replicas", "", fixed;
         /// The proxy's port for /metrics; the nodes' follow. It is base-port plus 2500 unless set; 0 turns all off.
         metrics_port: Option<u16> = "metrics-port", "", fixed;
         /// The number of worker threads in each process; auto is one for each core.
@@ -38,7 +40,9 @@ pub(super) struct Member {
 
 pub(super) struct Layout {
     pub(super) proxy: Member,
+    /// Node `n` belongs to shard `n % shards`. The first of each begins as its primary.
     pub(super) nodes: Vec<Member>,
+    pub(super) shards: usize,
     pub(super) threads: usize,
 }
 
@@ -63,14 +67,28 @@ impl Layout {
             None => DEFAULT_SHARDS,
         };
 
+        let name = |index: usize| match index / shards {
+            0 => format!("node-{index}"),
+            number => format!("node-{}-replica-{number}", index % shards),
+        };
+        let existing = (1..).take_while(|number| settings.dir.join(name(number * shards)).exists()).count();
+        let replicas = settings.replicas.map_or(existing, |replicas| replicas.0 as usize);
+        if replicas < existing {
+            let dir = settings.dir.display();
+            return Err(Fatal(format!(
+                "the cluster in {dir} has {existing} replicas, not {replicas} (replicas); choose another dir"
+            )));
+        }
+        let count = shards * (1 + replicas);
+
         let base = usize::from(settings.base_port.get());
         let metrics = settings.metrics_port.map_or(base + METRICS_OFFSET, usize::from);
         let port = usize::from(settings.port.get());
         check_ports(&[
             ("port", port..port + 1),
-            ("base-port", base..base + shards),
-            ("base-port plus 10000, for the cluster bus", base + BUS_OFFSET..base + BUS_OFFSET + shards),
-            ("metrics-port", metrics..if metrics == 0 { 0 } else { metrics + shards + 1 }),
+            ("base-port", base..base + count),
+            ("base-port plus 10000, for the cluster bus", base + BUS_OFFSET..base + BUS_OFFSET + count),
+            ("metrics-port", metrics..if metrics == 0 { 0 } else { metrics + count + 1 }),
         ])?;
         let member = |name, port: usize, metrics_index: usize, folder| Member {
             name,
@@ -78,8 +96,8 @@ impl Layout {
             metrics_port: if metrics == 0 { 0 } else { (metrics + metrics_index) as u16 },
             folder,
         };
-        let nodes: Vec<_> = (0..shards)
-            .map(|index| member(format!("node-{index}"), base + index, index + 1, folder(index)))
+        let nodes: Vec<_> = (0..count)
+            .map(|index| member(name(index), base + index, index + 1, settings.dir.join(name(index))))
             .collect();
         for Member { folder, .. } in &nodes {
             std::fs::create_dir_all(folder)
@@ -88,6 +106,7 @@ impl Layout {
         Ok(Self {
             proxy: member("proxy".to_owned(), port, 0, settings.dir.clone()),
             nodes,
+            shards,
             threads: settings.threads.0,
         })
     }

@@ -37,14 +37,17 @@ async fn operate(layout: &Layout, nodes: &mut Vec<Child>, proxy: &mut Option<Chi
         nodes.push(Child::spawn(
             member,
             "node",
-            vec!["--dir".into(), member.folder.clone().into()],
+            ["--appendonly", "yes", "--save", "", "--dir"]
+                .map(OsString::from)
+                .into_iter()
+                .chain([member.folder.clone().into()])
+                .collect(),
             layout.threads,
         )?);
     }
     let mut connections = try_join_all(nodes.iter_mut().map(Child::connect)).await?;
-    let is_new = formation::form(&layout.nodes, &mut connections)
-        .await
-        .map_err(Fatal::during("cannot form the cluster"))?;
+    let is_new =
+        formation::form(layout, &mut connections).await.map_err(Fatal::during("cannot form the cluster"))?;
     drop(connections);
 
     let seeds = layout.nodes.iter().map(|node| node.address.to_string().into());
@@ -88,7 +91,7 @@ fn welcome(layout: &Layout, is_new: bool) -> String {
          Move slots while a client is busy, and see that it notices nothing:\n\n  \
          redis-benchmark -p {port} -t set,incr -r 100000 -n 2000000 -P 16 -q\n  \
          redis-cli --cluster reshard {first}\n\n\
-         Keys are kept in memory only. Ctrl-C stops everything.",
+         Ctrl-C stops everything. The keys are kept, and are there again at the next start.",
         if is_new { "formed a" } else { "resumed the" },
         layout.proxy.folder.display(),
         layout.proxy.address,

@@ -12,11 +12,19 @@ pub(super) fn entries() -> Vec<Command> {
         Command::new("cluster|bumpepoch", 2, ADMIN | STALE | NO_ASYNC_LOADING)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Takes a new config epoch, unless this node's is the greatest."),
+        Command::new("cluster|count-failure-reports", 3, ADMIN | STALE)
+            .tips("nondeterministic_output")
+            .doc("3.0.0", "Counts the primaries that have lately found a node unreachable."),
         Command::new("cluster|countkeysinslot", 3, STALE).doc("3.0.0", "Counts this node's keys in a slot."),
         Command::new("cluster|delslots", -3, ADMIN | STALE | NO_ASYNC_LOADING)
             .doc("3.0.0", "Forgets who owns slots."),
         Command::new("cluster|delslotsrange", -4, ADMIN | STALE | NO_ASYNC_LOADING)
             .doc("7.0.0", "Forgets who owns ranges of slots."),
+        Command::new("cluster|failover", -2, ADMIN | STALE | NO_ASYNC_LOADING)
+            .doc("3.0.0", "Has this replica take its primary's place; FORCE does not wait for it, and TAKEOVER holds no election."),
+        Command::new("cluster|flushslot", -3, WRITE | ADMIN | NO_ASYNC_LOADING)
+            .acl(Acl::KEYSPACE)
+            .doc("9.0.0", "Deletes a slot's keys from every database."),
         Command::new("cluster|flushslots", 2, ADMIN | STALE | NO_ASYNC_LOADING)
             .doc("3.0.0", "Gives up all slots of a node that has no keys."),
         Command::new("cluster|forget", 3, ADMIN | STALE | NO_ASYNC_LOADING)
@@ -40,6 +48,11 @@ pub(super) fn entries() -> Vec<Command> {
         Command::new("cluster|nodes", 2, LOADING | STALE)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Describes each known node in a line of text."),
+        Command::new("cluster|replicas", 3, ADMIN | STALE)
+            .tips("nondeterministic_output")
+            .doc("5.0.0", "Describes a primary's replicas."),
+        Command::new("cluster|replicate", -3, ADMIN | STALE | NO_ASYNC_LOADING)
+            .doc("3.0.0", "Makes this node a replica, or with NO ONE an empty primary."),
         Command::new("cluster|reset", -2, ADMIN | NOSCRIPT | STALE)
             .doc("3.0.0", "Forgets all slots and other nodes; HARD also takes a new id."),
         Command::new("cluster|saveconfig", 2, ADMIN | STALE | NO_ASYNC_LOADING)
@@ -51,6 +64,9 @@ pub(super) fn entries() -> Vec<Command> {
         Command::new("cluster|shards", 2, LOADING | STALE)
             .tips("nondeterministic_output")
             .doc("7.0.0", "Lists the shards with their slots and nodes."),
+        Command::new("cluster|slaves", 3, ADMIN | STALE)
+            .tips("nondeterministic_output")
+            .doc("3.0.0", "Is the older name of REPLICAS."),
         Command::new("cluster|slots", 2, LOADING | STALE)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Lists the ranges of slots with the nodes that serve them."),

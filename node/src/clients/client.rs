@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 use std::time::Instant;
 
@@ -22,7 +22,7 @@ const NONE: u32 = u32::MAX;
 bitflags::bitflags! {
     /// The states that a connection can be in.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub(crate) struct Modes: u8 {
+    pub(crate) struct Modes: u16 {
         const MONITOR = 1;
         const SUBSCRIBED = 1 << 1;
         const TRANSACTION = 1 << 2;
@@ -30,7 +30,10 @@ bitflags::bitflags! {
         const WAITING = 1 << 3;
         const READONLY = 1 << 4;
         const NO_TOUCH = 1 << 5;
-        const RESP3 = 1 << 6;
+        const REPLICA = 1 << 6;
+        /// It is this node's link to its primary.
+        const PRIMARY = 1 << 7;
+        const RESP3 = 1 << 8;
     }
 }
 
@@ -50,7 +53,7 @@ pub(crate) struct Report {
 struct Status {
     active_at: AtomicU32,
     command: AtomicU32,
-    modes: AtomicU8,
+    modes: AtomicU16,
     db: AtomicU8,
     queued_commands: AtomicU32,
     watched_keys: AtomicU32,
@@ -149,7 +152,11 @@ impl Client {
     }
 
     pub(crate) fn class(&self) -> Class {
-        if self.modes().contains(Modes::SUBSCRIBED) { Class::PubSub } else { Class::Normal }
+        match self.modes() {
+            modes if modes.contains(Modes::REPLICA) => Class::Replica,
+            modes if modes.contains(Modes::SUBSCRIBED) => Class::PubSub,
+            _ => Class::Normal,
+        }
     }
 
     pub(crate) fn is_watching(&self) -> bool {
@@ -200,7 +207,7 @@ impl Client {
     /// Its line in CLIENT LIST.
     pub(crate) fn describe(&self, now: Instant) -> String {
         let (status, modes, [address, local]) = (&self.status, self.modes(), self.address_texts());
-        let letters = Modes::all().iter().zip("OPxbrT".chars()).filter(|(mode, _)| modes.contains(*mode));
+        let letters = Modes::all().iter().zip("OPxbrTSM".chars()).filter(|(mode, _)| modes.contains(*mode));
         let flags: String = letters.map(|(_, letter)| letter).collect();
         let [channels, patterns, shards] = status.subscriptions.each_ref().map(|count| count.load(Relaxed));
         let queued = status.queued_commands.load(Relaxed);

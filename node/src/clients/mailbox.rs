@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::Waker;
+use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
 
@@ -62,6 +62,11 @@ impl Mailbox {
     #[inline]
     pub(crate) fn is_flagged(&self) -> bool {
         self.is_flagged.load(Relaxed)
+    }
+
+    /// For the connection's own task, which is woken by whoever posts.
+    pub(crate) async fn flagged(&self) {
+        std::future::poll_fn(|_| if self.is_flagged() { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 
     /// If the waiting letters then take more than `room` bytes, the client is dismissed instead.

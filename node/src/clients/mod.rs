@@ -13,7 +13,7 @@ pub(crate) use client::{Client, Modes, Report};
 pub(crate) use limits::{Class, OutputLimits};
 pub(crate) use mailbox::{Dismissal, Letter};
 use parking_lot::Mutex;
-pub(crate) use pause::{Pause, Paused};
+pub(crate) use pause::{Pause, PauseHold, Paused};
 use tokio::runtime::Handle;
 
 /// Every connection, listed under the worker that serves it.
@@ -46,6 +46,12 @@ impl Clients {
         let others = self.count.fetch_add(1, Relaxed);
         worker.clients.lock().insert(client.id, Arc::clone(client));
         others
+    }
+
+    /// Lists a connection that no worker serves.
+    pub(crate) fn add_apart(&self, client: &Arc<Client>) {
+        self.count.fetch_add(1, Relaxed);
+        self.workers[0].clients.lock().insert(client.id, Arc::clone(client));
     }
 
     /// Returns whether the client was still listed.

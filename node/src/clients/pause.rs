@@ -1,4 +1,4 @@
-//! CLIENT PAUSE: a time during which commands are held back.
+//! Times during which commands are held back: for CLIENT PAUSE, a failover or a shutdown.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -20,8 +20,25 @@ pub(crate) enum Paused {
 pub(crate) struct Pause {
     /// Spares requests the lock and the clock. Written under the lock.
     may_be_on: AtomicBool,
-    state: Mutex<Option<(Paused, Instant)>>,
+    state: Mutex<State>,
     lifted: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    /// What a client has asked for.
+    asked: Option<(Paused, Instant)>,
+    holds: usize,
+}
+
+/// Writes are paused for as long as it exists, whatever clients ask for.
+pub(crate) struct PauseHold(&'static Pause);
+
+impl Drop for PauseHold {
+    fn drop(&mut self) {
+        self.0.change(|state| state.holds -= 1);
+        self.0.lifted.notify_waiters();
+    }
 }
 
 impl Pause {
@@ -30,40 +47,53 @@ impl Pause {
         self.may_be_on.load(Relaxed)
     }
 
-    /// What is held back now, and until when.
-    pub(crate) fn current(&self) -> Option<(Paused, Instant)> {
-        if !self.may_be_on() {
-            return None;
-        }
+    fn change<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
-        if state.take_if(|(_, end)| *end <= Instant::now()).is_some() {
-            self.may_be_on.store(false, Relaxed);
-        }
-        *state
+        state.asked.take_if(|(_, end)| *end <= Instant::now());
+        let result = change(&mut state);
+        self.may_be_on.store(state.asked.is_some() || state.holds > 0, Relaxed);
+        result
+    }
+
+    /// What is held back now, and until when if a client has said.
+    pub(crate) fn current(&self) -> Option<(Paused, Option<Instant>)> {
+        let current = |state: &mut State| {
+            let asked = state.asked.map(|(paused, end)| (paused, Some(end)));
+            asked.or((state.holds > 0).then_some((Paused::Writes, None)))
+        };
+        self.may_be_on().then(|| self.change(current))?
+    }
+
+    pub(crate) fn is_held(&self) -> bool {
+        self.may_be_on() && self.state.lock().holds > 0
+    }
+
+    pub(crate) fn hold(&'static self) -> PauseHold {
+        self.change(|state| state.holds += 1);
+        PauseHold(self)
     }
 
     /// A pause that is already on is never made shorter or milder.
     pub(crate) fn begin(&self, paused: Paused, duration: Duration) {
-        let now = Instant::now();
-        let end = now + duration.min(LONGEST);
-        let mut state = self.state.lock();
-        let (was_paused, old_end) = state.filter(|(_, end)| *end > now).unwrap_or((paused, end));
-        *state = Some((paused.max(was_paused), end.max(old_end)));
-        self.may_be_on.store(true, Relaxed);
+        let end = Instant::now() + duration.min(LONGEST);
+        self.change(|state| {
+            let (was_paused, old_end) = state.asked.unwrap_or((paused, end));
+            state.asked = Some((paused.max(was_paused), end.max(old_end)));
+        });
     }
 
     pub(crate) fn lift(&self) {
-        let mut state = self.state.lock();
-        *state = None;
-        self.may_be_on.store(false, Relaxed);
+        self.change(|state| state.asked = None);
         self.lifted.notify_waiters();
     }
 
     /// Resolves when the present pause is over. Another may have begun by then.
     pub(crate) async fn ended(&self) {
         let lifted = self.lifted.notified();
-        if let Some((_, end)) = self.current() {
-            let _ = tokio::time::timeout_at(end.into(), lifted).await;
+        match self.current() {
+            Some((_, Some(end))) => _ = tokio::time::timeout_at(end.into(), lifted).await,
+            Some((_, None)) => lifted.await,
+            None => {}
         }
     }
 }

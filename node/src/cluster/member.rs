@@ -101,6 +101,11 @@ impl Member {
         }
     }
 
+    /// Where other nodes reach its client port.
+    pub(super) fn peer_address(&self) -> Option<Address> {
+        self.contact.ip.as_ref().map(|ip| Address::new(ip.as_str(), self.contact.port))
+    }
+
     pub(crate) fn client_address(&self) -> Address {
         self.profile.client_address(&self.contact)
     }

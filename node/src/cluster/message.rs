@@ -24,10 +24,18 @@ pub(super) struct Message {
     pub(super) slots: SlotSet,
     pub(super) replication_offset: u64,
     pub(super) cluster_is_up: bool,
+    /// It has paused writes for a manual failover, and its offset is final.
+    pub(super) is_paused: bool,
     pub(super) never_fails_over: bool,
     /// Whether it knows shard ids and bans.
     pub(super) reads_extensions: bool,
     pub(super) body: Body,
+}
+
+impl Message {
+    pub(super) fn primary(&self) -> Option<NodeId> {
+        if let Role::Replica(primary) = self.role { primary } else { None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,6 +54,8 @@ pub(super) enum Body {
         forced: bool,
     },
     Vote,
+    /// A replica asks its primary to pause writes for a manual failover.
+    PauseRequest,
     Publish(Publication),
 }
 

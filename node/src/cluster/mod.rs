@@ -33,25 +33,32 @@ pub(crate) use self::contact::{BUS_PORT_OFFSET, Contact};
 pub(crate) use self::id::Epoch;
 use self::id::Millis;
 use self::machine::{Config, Revision};
-pub(crate) use self::machine::{Direction, Machine, Refusal, Reset, SlotChange};
+pub(crate) use self::machine::{Direction, Failover, LinkNews, Machine, Refusal, Reset, SlotChange};
 pub(crate) use self::member::Member;
 pub(crate) use self::message::Liveness;
 use self::nodes_conf::NodesConf;
 use self::relay::Relay;
+pub(crate) use self::serving::{Duties, Upstream};
 pub(crate) use self::slot_set::Run;
 use self::topology::Topology;
 use self::view::View;
+use crate::clients::{Pause, PauseHold};
+use crate::journal::Journal;
 use crate::settings::NodeSettings;
 use crate::store::{Hold, Keyspace, Locks, unix_millis};
 
 /// This node's part in its cluster, shared by all threads.
 pub(crate) struct Cluster {
     is_up: AtomicBool,
+    has_copy: AtomicBool,
     state: Mutex<State>,
     switchboard: Mutex<Switchboard>,
     relay: Relay,
     settings: &'static ArcSwap<NodeSettings>,
     keyspace: &'static Keyspace,
+    journal: &'static Journal,
+    pause: &'static Pause,
+    duties: watch::Sender<Duties>,
     clock: Clock,
     /// Tells the bus that there is something to do or to save.
     changed: Notify,
@@ -63,14 +70,26 @@ struct State {
     machine: Machine,
     /// A command has changed the machine, and may be part of a transaction that has not ended.
     is_in_flux: bool,
+    /// Writes wait until nodes.conf says that this node is a primary.
+    promotion: Option<(Revision, PauseHold)>,
+}
+
+/// What it takes to start the bus, which stays silent while the data is being loaded.
+pub(crate) struct Unstarted {
+    listener: tokio::net::TcpListener,
+    bus_port: u16,
+    file: NodesConf,
+    report_saved: watch::Sender<Revision>,
 }
 
 impl Cluster {
-    /// Called on the main thread's runtime, once the data folder is locked and before any client is served.
-    pub(crate) fn start(
+    /// Called on the main thread's runtime, once the data folder is locked. It writes nothing.
+    pub(crate) fn open(
         live_settings: &'static ArcSwap<NodeSettings>,
         keyspace: &'static Keyspace,
-    ) -> Result<Arc<Self>, Fatal> {
+        journal: &'static Journal,
+        pause: &'static Pause,
+    ) -> Result<(Arc<Self>, Unstarted), Fatal> {
         let settings = live_settings.load();
         let bus_port = bus_port(&settings)?;
         let listener = listen(settings.bind, bus_port, "cluster-port")?;
@@ -81,24 +100,38 @@ impl Cluster {
         let topology = file.load(&mut random, clock.now())?.unwrap_or_else(|| Topology::newborn(&mut random));
         let mut machine = Machine::new(topology, machine_config(&settings, bus_port), random, clock.now());
         machine.holds_keys = Box::new(|slot| keyspace.may_have_keys(slot));
-        file.write(&nodes_conf::render(machine.topology()))
-            .map_err(Fatal::during(format!("cannot write {file} (cluster-config-file)")))?;
-        tracing::info!(id = %machine.roster().myself().id, nodes = machine.known_nodes(), bus_port, "the cluster bus is open");
-
         let (report_saved, saved) = watch::channel(machine.revision());
         let cluster = Arc::new(Self {
             is_up: AtomicBool::new(false),
-            state: Mutex::new(State { machine, is_in_flux: false }),
+            has_copy: AtomicBool::new(false),
+            state: Mutex::new(State { machine, is_in_flux: false, promotion: None }),
             switchboard: Mutex::default(),
             relay: Relay::default(),
             settings: live_settings,
             keyspace,
+            journal,
+            pause,
+            duties: watch::Sender::default(),
             clock,
             changed: Notify::new(),
             saved,
         });
-        Bus::start(Arc::clone(&cluster), listener, bus_port, file, report_saved);
-        Ok(cluster)
+        drop(cluster.catch_up());
+        Ok((cluster, Unstarted { listener, bus_port, file, report_saved }))
+    }
+
+    /// The data has been loaded, and reaches to `offset` of the replication stream.
+    pub(crate) fn start(self: &Arc<Self>, unstarted: Unstarted, offset: u64) -> Result<(), Fatal> {
+        let Unstarted { listener, bus_port, file, report_saved } = unstarted;
+        let mut state = self.state.lock();
+        let machine = state.machine.at(self.clock.now());
+        machine.wake_up(offset);
+        file.write(&nodes_conf::render(machine.topology()))
+            .map_err(Fatal::during(format!("cannot write {file} (cluster-config-file)")))?;
+        tracing::info!(id = %machine.my_id(), nodes = machine.known_nodes(), bus_port, "the cluster bus is open");
+        drop(state);
+        Bus::start(Arc::clone(self), listener, bus_port, file, report_saved);
+        Ok(())
     }
 
     /// Resolves if the bus has died, without which the node cannot go on.
@@ -112,11 +145,35 @@ impl Cluster {
         self.is_up.load(Acquire)
     }
 
+    /// Whether this node is a replica with all of its shard's data, as of some time.
+    pub(crate) fn has_copy(&self) -> bool {
+        self.has_copy.load(Acquire)
+    }
+
+    pub(crate) fn duties(&self) -> watch::Receiver<Duties> {
+        self.duties.subscribe()
+    }
+
+    pub(crate) fn upstream(&self) -> Option<Upstream> {
+        self.duties.borrow().upstream.clone()
+    }
+
+    /// Gives the machine news that changes no slot. No slot may be locked.
+    pub(crate) fn tell(&self, news: impl FnOnce(&mut Machine)) {
+        let mut state = self.state.lock();
+        state.machine.at(self.clock.now()).set_offset(self.journal.offset());
+        news(&mut state.machine);
+        self.show(&mut state);
+        self.changed.notify_one();
+    }
+
     /// `locks` must be wide, or hold no slot.
     pub(crate) fn view(&self, locks: &mut Locks) -> View<'_> {
         // No reply may name an owner that redirects do not name yet.
         let state = Some(self.state.lock()).filter(|state| !state.machine.has_slot_news());
-        View { cluster: self, state: state.unwrap_or_else(|| self.lock_with_slots(locks)) }
+        let mut state = state.unwrap_or_else(|| self.lock_with_slots(locks));
+        state.machine.at(self.clock.now()).set_offset(self.journal.offset());
+        View { cluster: self, state }
     }
 
     /// Makes a change, which takes effect at once. It may be acknowledged when its revision is `saved`.
@@ -130,7 +187,7 @@ impl Cluster {
         let mut state = self.lock_with_slots(locks);
         state.is_in_flux = true;
         let result = change(state.machine.at(self.clock.now()), locks);
-        serving::apply_slot_news(&mut state.machine, locks);
+        self.apply_slot_news(&mut state, locks);
         self.changed.notify_one();
         (result, state.machine.revision())
     }
@@ -149,7 +206,7 @@ impl Cluster {
     fn lock_with_slots(&self, locks: &mut Locks) -> MutexGuard<'_, State> {
         locks.widen();
         let mut state = self.state.lock();
-        serving::apply_slot_news(&mut state.machine, locks);
+        self.apply_slot_news(&mut state, locks);
         state
     }
 
@@ -184,8 +241,15 @@ fn bus_port(settings: &NodeSettings) -> Result<u16, Fatal> {
 
 fn machine_config(settings: &NodeSettings, bus_port: u16) -> Config {
     let announced_or = |announced, real| if announced == 0 { real } else { announced };
+    let node_timeout = settings.cluster_node_timeout.0.unsigned_abs();
+    let validity = settings.cluster_replica_validity_factor.0.unsigned_abs();
+    let ping_period = settings.repl_ping_replica_period.0.unsigned_abs() * 1000;
     Config {
-        node_timeout: settings.cluster_node_timeout.0.unsigned_abs(),
+        node_timeout,
+        never_fails_over: settings.cluster_replica_no_failover,
+        longest_unlinked: (validity > 0).then(|| (validity + 1) * node_timeout + ping_period),
+        manual_failover_timeout: settings.cluster_manual_failover_timeout.0.unsigned_abs(),
+        waits_for_replicas: settings.min_replicas_to_ack.0 > 0,
         require_full_coverage: settings.cluster_require_full_coverage,
         announced: Contact {
             ip: settings.cluster_announce_ip.map(Into::into),

@@ -17,6 +17,7 @@ type Deliver = Box<dyn Fn(bool, &[u8], &[u8]) + Send + Sync>;
 #[derive(Default)]
 pub(super) struct Relay {
     pub(super) has_peers: AtomicBool,
+    pub(super) has_shard_mates: AtomicBool,
     waiting: Mutex<Waiting>,
     arrived: Notify,
     deliver: OnceLock<Deliver>,
@@ -50,8 +51,8 @@ impl Relay {
 impl Cluster {
     /// Passes a message on to the other nodes, in the order of the calls. It never waits.
     pub(crate) fn publish(&self, is_sharded: bool, channel: &[u8], payload: &[u8]) {
-        // A sharded channel reaches only this node's replicas, and it has none.
-        if is_sharded || !self.relay.has_peers.load(Relaxed) {
+        let has_receivers = if is_sharded { &self.relay.has_shard_mates } else { &self.relay.has_peers };
+        if !has_receivers.load(Relaxed) {
             return;
         }
         let limit = self.settings.load().cluster_link_sendbuf_limit.0;

@@ -7,6 +7,7 @@ use parking_lot::MutexGuard;
 use super::bus::Traffic;
 use super::id::{Millis, NodeId};
 use super::machine::{Direction, Machine};
+use super::member::Member;
 use super::nodes_conf::{Audience, render_member};
 use super::{Cluster, State};
 
@@ -33,18 +34,22 @@ impl std::ops::Deref for View<'_> {
 }
 
 impl View<'_> {
+    /// A line of CLUSTER NODES.
+    pub(crate) fn line(&self, member: &Member) -> String {
+        let mut line = String::new();
+        render_member(
+            &mut line,
+            self.topology(),
+            member,
+            Audience::Client,
+            self.open_link_to(member.id).is_some(),
+        );
+        line
+    }
+
     /// The text of CLUSTER NODES.
     pub(crate) fn nodes(&self) -> String {
-        let mut text = String::new();
-        for member in self.roster().members() {
-            render_member(
-                &mut text,
-                self.topology(),
-                member,
-                Audience::Client,
-                self.open_link_to(member.id).is_some(),
-            );
-        }
+        let mut text: String = self.roster().members().iter().map(|member| self.line(member)).collect();
         for (alias, contact) in self.handshakes() {
             let _ = writeln!(text, "{alias} {contact} handshake - 0 0 0 disconnected");
         }

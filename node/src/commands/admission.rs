@@ -6,7 +6,7 @@ use slotwise_common::command::{Command, Flags};
 use slotwise_common::resp::split_request;
 
 use super::room::{OUT_OF_MEMORY, Room};
-use super::{pubsub, scripting};
+use super::{permission, pubsub, scripting};
 use crate::clients::Paused;
 use crate::node::Node;
 use crate::request::routing::{self, Refusal, Step};
@@ -59,7 +59,12 @@ pub(super) fn need_for_room(
 #[inline]
 pub(super) fn admit(call: &mut Call, room: Room) -> Outcome {
     let verdict = match route(call) {
-        Ok(()) if room == Room::Enough && !call.session.is_listening() && !call.node.pause.may_be_on() => {
+        Ok(())
+            if room == Room::Enough
+                && !call.session.is_listening()
+                && !call.node.pause.may_be_on()
+                && !permission::refuses_writes(call.node, call.settings) =>
+        {
             return Ok(());
         }
         Ok(()) => check_restrictions(call, room),
@@ -75,6 +80,9 @@ pub(super) fn admit(call: &mut Call, room: Room) -> Outcome {
 fn route(call: &mut Call) -> Result<(), Refusal> {
     if call.node.keyspace.is_busy() && !call.command.flags.contains(Flags::ALLOW_BUSY) {
         return Err(call.node.scripts.spotlight.busy_error().into());
+    }
+    if call.node.keyspace.is_loading() && !call.command.flags.contains(Flags::LOADING) {
+        return Err(Error::fixed("LOADING Valkey is loading the dataset in memory").into());
     }
     let mut db = call.session.db;
     if let Some(transaction) = &call.session.transaction {
@@ -116,6 +124,13 @@ fn check_restrictions(call: &mut Call, room: Room) -> Outcome {
     }
     if call.node.pause.current().is_some_and(|(paused, _)| paused == Paused::All || has_effects) {
         return call.suspend(Suspension::Paused);
+    }
+    // A transaction that was queued on a primary is sent after its keys.
+    let is_routed_later = command.name == "exec"
+        && call.node.journal.is_relaying()
+        && queued(command, call.session).iter().any(|(step, _)| step.takes_keys());
+    if flags.contains(Flags::WRITE) && !is_routed_later {
+        permission::check_write(call)?;
     }
     match room {
         Room::Awaited => call.suspend(Suspension::Retry(Box::pin(tokio::time::sleep(ROOM_POLL)))),

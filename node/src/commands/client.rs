@@ -7,7 +7,7 @@ use slotwise_common::number::parse_i64;
 use slotwise_common::text::excerpt;
 
 use super::prelude::*;
-use crate::clients::{Class, Client, Dismissal, Paused};
+use crate::clients::{Class, Client, Dismissal, Modes, Paused};
 use crate::request::parse::Options;
 use crate::store::Wake;
 
@@ -24,7 +24,7 @@ pub(super) const HANDLERS: Handlers = &[
 enum Filter<'a> {
     /// Sorted.
     Ids(Vec<u64>),
-    /// `None` is the link to a primary, which a node never has.
+    /// `None` is the link to a primary.
     Type(Option<Class>),
     Address(&'a [u8]),
     LocalAddress(&'a [u8]),
@@ -64,7 +64,7 @@ impl Filter<'_> {
     fn accepts(&self, client: &Client) -> bool {
         match self {
             Self::Ids(ids) => ids.binary_search(&client.id).is_ok(),
-            Self::Type(class) => *class == Some(client.class()),
+            Self::Type(class) => *class == (!client.modes().contains(Modes::PRIMARY)).then(|| client.class()),
             Self::Address(address) => client.address_texts()[0].as_bytes() == *address,
             Self::LocalAddress(address) => client.address_texts()[1].as_bytes() == *address,
         }

@@ -76,7 +76,8 @@ fn hello(call: &mut Call) -> Outcome {
     if let Some(protocol) = protocol {
         (call.session.protocol, call.reply.protocol) = (protocol, protocol);
     }
-    call.reply.encode(|out, protocol| write_hello(out, protocol, call.session.client.id, "cluster"))
+    let role = if call.node.journal.is_relaying() { "replica" } else { "master" };
+    call.reply.encode(|out, protocol| write_hello(out, protocol, call.session.client.id, "cluster", role))
 }
 
 fn ping(call: &mut Call) -> Outcome {

@@ -41,5 +41,6 @@ fn incrbyfloat(call: &mut Call) -> Outcome {
     let sum = value.sum_as_text(amount)?;
     call.db.set_string(key, sum.as_bytes(), deadline);
     call.db.changed(key, EventClass::STRING, "incrbyfloat");
+    call.db.describe(&[b"SET", key, sum.as_bytes(), b"KEEPTTL"]);
     call.reply.bulk(sum)
 }

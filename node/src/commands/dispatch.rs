@@ -36,7 +36,9 @@ fn describe(call: &mut Call) -> Outcome {
 #[inline]
 pub(super) fn run_handler(call: &mut Call) -> Outcome {
     let start = call.reply.out.len();
-    HANDLERS[call.command.id.index()](call).inspect_err(|error| {
+    let outcome = HANDLERS[call.command.id.index()](call);
+    call.db.close_effects(call.request);
+    outcome.inspect_err(|error| {
         call.reply.out.truncate(start);
         if matches!(error, Error::Reply(_)) {
             call.stats.command(call.command).failed.add(1);

@@ -3,7 +3,7 @@
 use super::expiry::TimeArg;
 use super::prelude::*;
 use crate::persistence::rdb;
-use crate::store::Entry;
+use crate::store::{Db, Entry, UnixMillis};
 
 pub(super) const HANDLERS: Handlers =
     &[("dump", dump), ("restore", restore), ("restore-asking", restore_asking)];
@@ -17,7 +17,10 @@ fn dump(call: &mut Call) -> Outcome {
 }
 
 fn restore_asking(call: &mut Call) -> Outcome {
-    restore(call).inspect(|()| call.stats.keys_migrated_in.add(1))
+    restore(call)?;
+    call.stats.keys_migrated_in.add(1);
+    call.session.has_imported = !call.db.effects.is_empty();
+    Ok(())
 }
 
 fn restore(call: &mut Call) -> Outcome {
@@ -47,13 +50,32 @@ fn restore(call: &mut Call) -> Outcome {
         amount => Some(kind.deadline(call, amount)?),
     };
     let value = rdb::read_payload(payload, call.settings).map_err(|error| format!("ERR {error}"))?;
-    if deadline.is_some_and(|deadline| deadline <= call.db.now) {
-        call.db.delete(key);
+    if deadline.is_some_and(|deadline| call.db.has_passed(deadline)) {
+        if call.db.delete(key) {
+            call.db.describe(&[b"UNLINK", key]);
+        }
         return call.reply.ok();
     }
     let access = call.db.tracking.restored(idle_seconds, frequency, call.db.now);
     call.db.remove(key);
     call.db.insert(Entry::new(key, value, deadline)).set_access(access);
     call.db.changed(key, EventClass::GENERIC, "restore");
+    describe_restoration(call.db, key, deadline, payload);
     call.reply.ok()
+}
+
+fn describe_restoration(db: &mut Db, key: &[u8], deadline: Option<UnixMillis>, payload: &[u8]) {
+    let deadline = deadline.unwrap_or(0).to_string();
+    db.describe(&[b"RESTORE", key, deadline.as_bytes(), payload, b"REPLACE", b"ABSTTL"]);
+}
+
+/// Gives a key's new value as the effect, where another server might not arrive at the same one.
+pub(super) fn describe_by_value(db: &mut Db, key: &[u8]) {
+    if !db.records_effects() || !db.effects.has_changed() {
+        return;
+    }
+    let Some(entry) = db.peek(key) else { return db.describe(&[b"UNLINK", key]) };
+    let (deadline, mut payload) = (entry.deadline(), Vec::new());
+    rdb::write_payload(entry, &mut payload);
+    describe_restoration(db, key, deadline, &payload);
 }

@@ -13,6 +13,7 @@ use super::room::{self, Room};
 use super::{admission, dispatch, pubsub, trace, transaction, waking};
 use crate::clients::Dismissal;
 use crate::node::Node;
+use crate::replication::confirmation::{Basis, Stake};
 use crate::request::{Call, Context, Error, Reply, Session, Suspension};
 use crate::settings::NodeSettings;
 use crate::stats::WorkerStats;
@@ -94,6 +95,26 @@ impl Executor {
     }
 }
 
+/// Puts the effects so far into the journal, and gives what the reply rests on.
+#[inline]
+pub(super) fn commit(node: &Node, settings: &NodeSettings, db: &mut Db) -> Option<Basis> {
+    let (journal, has_writes) = (node.journal, db.effects.has_writes());
+    let end = (!db.effects.is_empty()).then(|| journal.commit(&mut db.effects));
+    match end.filter(|_| has_writes) {
+        Some(offset) => {
+            if settings.hides_unconfirmed_writes() {
+                journal.note_written(&db.locks, offset);
+            }
+            Some(Basis { offset, stake: Stake::Write })
+        }
+        None if settings.hides_unconfirmed_writes() => {
+            Some(Basis { offset: journal.last_written(&db.locks), stake: Stake::Read })
+                .filter(|basis| basis.offset > 0)
+        }
+        None => None,
+    }
+}
+
 /// Sees to what the changes entail, while their slots are still locked, and then unlocks them.
 #[inline]
 pub(super) fn conclude(
@@ -101,7 +122,8 @@ pub(super) fn conclude(
     stats: &'static WorkerStats,
     settings: &NodeSettings,
     db: &mut Db,
-) {
+) -> Option<Basis> {
+    let basis = commit(node, settings, db);
     if !db.ready.is_empty() {
         waking::serve_blocked_clients(node, stats, settings, db);
     }
@@ -111,6 +133,7 @@ pub(super) fn conclude(
     }
     db.locks.release();
     db.routed_slot = None;
+    basis
 }
 
 /// Requests that run one after the other with no await between them.
@@ -201,7 +224,7 @@ impl Batch<'_> {
         if has_run {
             trace::show_to_monitors(&call);
         }
-        conclude(node, stats, settings, &mut self.db);
+        let basis = conclude(node, stats, settings, &mut self.db);
 
         let ended = Instant::now();
         if has_run {
@@ -221,6 +244,9 @@ impl Batch<'_> {
                     && (has_failed || !has_run || !pubsub::changes_subscriptions(command))
                 {
                     self.out.truncate(reply_start);
+                }
+                if let Some(basis) = basis.filter(|_| has_run) {
+                    self.session.rest_on(node, settings, reply_start..self.out.len(), basis);
                 }
                 self.move_on(Some(command))
             }

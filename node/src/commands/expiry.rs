@@ -69,13 +69,20 @@ fn invalid_time(call: &Call) -> Error {
 
 /// Gives an existing key a deadline or none. One that has passed deletes it.
 pub(super) fn apply_deadline(db: &mut Db, key: &[u8], deadline: Option<UnixMillis>) {
-    if deadline.is_some_and(|deadline| deadline <= db.now) {
+    if deadline.is_some_and(|deadline| db.has_passed(deadline)) {
         db.remove(key);
         db.activity.expired += 1;
         db.changed(key, EventClass::EXPIRED, "expired");
+        db.describe(&[b"UNLINK", key]);
     } else {
         db.set_deadline(key, deadline);
         db.changed(key, EventClass::GENERIC, if deadline.is_some() { "expire" } else { "persist" });
+        match deadline {
+            Some(deadline) => {
+                db.describe(&[b"PEXPIREAT", key, itoa::Buffer::new().format(deadline).as_bytes()])
+            }
+            None => db.describe(&[b"PERSIST", key]),
+        }
     }
 }
 

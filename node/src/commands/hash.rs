@@ -152,5 +152,6 @@ fn hincrbyfloat(call: &mut Call) -> Outcome {
     let sum = value.sum_as_text(amount)?;
     hash.insert(field, sum.as_bytes(), Hash::limits(call.settings));
     call.db.changed(key, EventClass::HASH, "hincrbyfloat");
+    call.db.describe(&[b"HSET", key, field, sum.as_bytes()]);
     call.reply.bulk(sum)
 }

@@ -37,6 +37,7 @@ fn flush(call: &mut Call, databases: impl IntoIterator<Item = DbIndex>) -> Outco
             flushed.free_later();
         }
     }
+    call.db.note_change();
     call.reply.ok()
 }
 

@@ -146,6 +146,8 @@ fn pop_from_first(
             answer(reply, list)
         };
         if pop_from(call, key, pop.end, pop.count, keyed_answer)? {
+            let name = if pop.end == Front { b"LPOP" } else { b"RPOP" };
+            call.db.describe(&[name, *key, itoa::Buffer::new().format(pop.count).as_bytes()]);
             return Ok(true);
         }
     }
@@ -199,6 +201,8 @@ fn plain_move(call: &mut Call, from: End, to: End) -> Outcome {
 fn blocking_move(call: &mut Call, from: End, to: End, timeout: &[u8]) -> Outcome {
     let timeout = call.timeout_in_seconds(timeout)?;
     if move_element(call, from, to)? {
+        let [from, to] = [from, to].map(|end| if end == Front { &b"LEFT"[..] } else { b"RIGHT" });
+        call.db.describe(&[b"LMOVE", call.args[0], call.args[1], from, to]);
         return Ok(());
     }
     call.block::<List>(Wait::on(call, &call.args[..1], timeout), |reply| reply.null())

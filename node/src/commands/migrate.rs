@@ -11,11 +11,14 @@ use tokio::sync::{oneshot, watch};
 use super::Executor;
 use super::prelude::*;
 use crate::migration::{self, Delivery, Target};
+use crate::node::Node;
 use crate::persistence::rdb;
+use crate::replication::confirmation::{Basis, Stake, confirm};
 use crate::request::Suspension;
 use crate::store::{Db, Entry, Flight, Serving, UnixMillis};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+const DEMOTED: &str = "IOERR this node has become a replica, so the keys are on both sides";
 
 pub(super) const HANDLERS: Handlers = &[("migrate", migrate)];
 
@@ -84,7 +87,7 @@ fn migrate(call: &mut Call) -> Outcome {
     }
 
     // A task of its own sees the flight to its end, whatever becomes of the client.
-    let (mut executor, stats) = (Executor::new(call.node, call.stats), call.stats);
+    let (mut executor, node, stats) = (Executor::new(call.node, call.stats), call.node, call.stats);
     let is_cluster_move = !copies && is_open(call.db, slot);
     let (answer, reply) = oneshot::channel();
     crate::scripting::spawn(async move {
@@ -92,10 +95,23 @@ fn migrate(call: &mut Call) -> Outcome {
             migration::deliver(&target, timeout, requests, sent.len()).await;
         let broken = broken.filter(|_| is_cluster_move);
         let doubtful = if broken.is_some() { &sent[accepted.len()..] } else { &[] };
-        executor.in_background(|db| {
+        let moved =
+            sent.iter().zip(&accepted).filter(|(_, accepted)| **accepted && !copies).map(|(key, _)| key);
+        let is_primary = executor.in_background(|db| {
             (db.index, db.routed_slot) = (index, Some(slot));
-            land(db, slot, &sent, if copies { &[] } else { &accepted });
+            db.locks.slot(slot);
             set_in_doubt(db, slot, doubtful, true);
+            forget(node, db, moved)
+        });
+        // If the deletion did not last, what is written on the target from now on would be hidden by an old copy.
+        if let Some(mark) = node.journal.mark().filter(|_| is_primary) {
+            let _ = confirm(node, Basis { offset: mark.offset, stake: Stake::Move }).await;
+        }
+        let failure = failure.or((!is_primary).then(|| DEMOTED.to_owned()));
+        executor.in_background(|db| {
+            db.locks
+                .slot(slot)
+                .update_observers(|all| sent.iter().for_each(|key| all.set_flight(index, key, None)));
         });
         drop(in_flight);
         stats.keys_migrated_out.add(accepted.iter().filter(|accepted| **accepted).count() as u64);
@@ -123,15 +139,17 @@ fn remaining_millis(entry: &Entry, now: UnixMillis) -> i64 {
     entry.deadline().map_or(0, |deadline| (deadline - now).clamp(1, i64::MAX - 2 * now))
 }
 
-/// Ends the flight of the `sent` keys, and forgets those that the target now has.
-fn land(db: &mut Db, slot: Slot, sent: &[Vec<u8>], moved: &[bool]) {
-    let index = db.index;
-    for (number, key) in sent.iter().enumerate() {
-        db.locks.slot(slot).update_observers(|observers| observers.set_flight(index, key, None));
-        if moved.get(number) == Some(&true) {
-            db.delete(key);
-        }
+/// Deletes keys that the target now has, unless this node has become a replica. Their slot is locked.
+fn forget<'a>(node: &Node, db: &mut Db, keys: impl Iterator<Item = &'a Vec<u8>>) -> bool {
+    if node.journal.is_relaying() {
+        return false;
     }
+    let deleted = keys.filter(|key| db.delete(key)).map(Vec::as_slice);
+    let request: Vec<_> = [&b"UNLINK"[..]].into_iter().chain(deleted).collect();
+    if request.len() > 1 {
+        db.describe(&request);
+    }
+    true
 }
 
 fn is_open(db: &mut Db, slot: Slot) -> bool {

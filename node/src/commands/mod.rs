@@ -3,6 +3,8 @@
 mod admission;
 mod dispatch;
 mod executor;
+mod permission;
+mod replay;
 mod room;
 mod waking;
 
@@ -25,7 +27,9 @@ mod lcs;
 mod list;
 mod memory;
 mod migrate;
+mod persistence;
 mod pubsub;
+mod replication;
 mod scripting;
 mod server;
 mod set;
@@ -36,7 +40,9 @@ mod string;
 mod trace;
 mod transaction;
 
+pub(crate) use cluster::parse_slot_change;
 pub(crate) use executor::{Executor, Progress};
+pub(crate) use replay::Replayer;
 pub(crate) use room::Room;
 
 /// What a family's module needs to write its handlers.
@@ -67,7 +73,9 @@ const FAMILIES: &[dispatch::Handlers] = &[
     list::HANDLERS,
     memory::HANDLERS,
     migrate::HANDLERS,
+    persistence::HANDLERS,
     pubsub::HANDLERS,
+    replication::HANDLERS,
     scripting::HANDLERS,
     server::HANDLERS,
     set::HANDLERS,

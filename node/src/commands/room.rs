@@ -39,7 +39,8 @@ pub(crate) enum Room {
 
 #[inline]
 pub(super) fn is_full(settings: &NodeSettings) -> bool {
-    settings.maxmemory.0 != 0 && allocator::used_bytes() > settings.maxmemory.0
+    settings.maxmemory.0 != 0
+        && allocator::used_bytes().saturating_sub(store::overhead_bytes()) > settings.maxmemory.0
 }
 
 /// Evicts keys for at most one step. No slot may be locked.
@@ -52,7 +53,8 @@ pub(super) fn make(
     let (began, used) = (Instant::now(), allocator::used_bytes());
     let (policy, samples) = (settings.maxmemory_policy, settings.maxmemory_samples.0 as usize);
     let mut is_time_up = false;
-    while is_full(settings) {
+    // A replica holds whatever its primary does.
+    while is_full(settings) && !node.journal.is_relaying() && !node.keyspace.is_loading() {
         if is_time_up {
             return Room::Growing { freed: used.saturating_sub(allocator::used_bytes()) };
         }

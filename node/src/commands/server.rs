@@ -1,34 +1,44 @@
 //! Small commands about the server as a whole.
 
+use sha1_smol::Sha1;
+
 use super::prelude::*;
-use crate::request::Suspension;
+use crate::persistence::rdb;
+use crate::store::{Entry, Value};
 
-pub(super) const HANDLERS: Handlers = &[("role", role), ("shutdown", shutdown), ("time", time)];
-
-fn role(call: &mut Call) -> Outcome {
-    call.reply.array(3)?;
-    call.reply.bulk("master")?;
-    // The replication offset, and the replicas.
-    call.reply.integer(0)?;
-    call.reply.array(0)
-}
+pub(super) const HANDLERS: Handlers = &[("debug", debug), ("time", time)];
 
 fn time(call: &mut Call) -> Outcome {
     let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
     call.reply.bulks([now.as_secs().to_string(), now.subsec_micros().to_string()])
 }
 
-fn shutdown(call: &mut Call) -> Outcome {
-    match call.args.iter().find(|option| !(option.is("nosave") || option.is("now") || option.is("force"))) {
-        Some(option) if option.is("save") => {
-            Err("ERR SHUTDOWN SAVE is not supported: a node takes no snapshots".into())
-        }
-        Some(option) if option.is("abort") => Err("ERR No shutdown in progress.".into()),
-        Some(_) => Err(Error::SYNTAX),
-        None => {
-            call.node.stop.notify_one();
-            // Success has no reply: the connection ends with the process.
-            call.suspend(Suspension::Deferred(Box::pin(std::future::pending())))
-        }
+/// `redis-cli --cluster fix` uses DIGEST-VALUE to compare a key that is on both sides of a migration.
+fn debug(call: &mut Call) -> Outcome {
+    let ([subcommand], keys) = call.leading()?;
+    if !subcommand.is("digest-value") {
+        return Err("ERR DEBUG DIGEST-VALUE is the only form of DEBUG that is supported".into());
     }
+    call.reply.array(keys.0.len())?;
+    keys.0.iter().try_for_each(|key| {
+        let digest = call.db.peek(key).map_or([0; 20], digest);
+        call.reply.simple(digest.map(|byte| format!("{byte:02x}")).concat())
+    })
+}
+
+/// It is the same on every Slotwise node, whatever form the value takes there.
+fn digest(entry: &Entry) -> [u8; 20] {
+    let mut sum =
+        Sha1::from(format!("{} {}", entry.type_name(), entry.deadline().is_some())).digest().bytes();
+    let mut add = |parts: &[&[u8]]| {
+        let mut hash = Sha1::from(parts[0].len().to_le_bytes());
+        parts.iter().for_each(|part| hash.update(part));
+        sum.iter_mut().zip(hash.digest().bytes()).for_each(|(total, byte)| *total ^= byte);
+    };
+    match entry.value() {
+        Some(Value::Set(set)) => set.iter().for_each(|member| add(&[&member])),
+        Some(Value::Hash(hash)) => hash.iter().for_each(|(field, value)| add(&[field, value])),
+        _ => add(&[&slotwise_common::resp::encode::frame(|out| rdb::write_payload(entry, out))]),
+    }
+    sum
 }

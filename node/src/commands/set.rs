@@ -119,8 +119,11 @@ fn spop(call: &mut Call) -> Outcome {
     let Some(set) = call.db.write::<Set>(key)? else { return call.reply.null() };
     let member = set.random().map(|member| OwnedMember::from(&*member));
     call.reply.bulk_or_null(member.as_ref())?;
-    member.inspect(|member| _ = set.remove(member));
-    call.db.shrunk(key, EventClass::SET, "spop");
+    if let Some(member) = member {
+        set.remove(&member);
+        call.db.shrunk(key, EventClass::SET, "spop");
+        call.db.describe(&[b"SREM", *key, &member]);
+    }
     Ok(())
 }
 
@@ -131,6 +134,7 @@ fn pop_several(call: &mut Call, key: &[u8], count: usize) -> Outcome {
         list_members(&mut call.reply, set)?;
         call.db.changed(key, EventClass::SET, "spop");
         call.db.delete(key);
+        call.db.describe(&[b"UNLINK", key]);
         return Ok(());
     }
     let mut popped = Vec::new();
@@ -141,6 +145,9 @@ fn pop_several(call: &mut Call, key: &[u8], count: usize) -> Outcome {
     })?;
     popped.iter().for_each(|member| _ = set.remove(member));
     call.db.changed(key, EventClass::SET, "spop");
+    call.db.describe(
+        &[b"SREM", key].into_iter().chain(popped.iter().map(|member| &**member)).collect::<Vec<_>>(),
+    );
     Ok(())
 }
 

@@ -240,7 +240,11 @@ fn sort(call: &mut Call) -> Outcome {
     let slot = Slot::of_key(key);
     let mut query = Query::parse(call, slot)?;
     // A transaction or a script cannot be tried again once it has begun.
-    let needs_every_key = is_alone && *call.db.locks.slot(slot).serving() != Serving::Owned;
+    let needs_every_key = is_alone
+        && !matches!(
+            call.db.locks.slot(slot).serving(),
+            Serving::Owned | Serving::Replicated { migrating_to: None, .. }
+        );
     let mut lookup = Lookup { db: call.db, key: Vec::new(), needs_every_key };
     let elements = query.select(key, &mut lookup, query.destination.is_some() || !is_alone)?;
     let mut cells = elements.iter().flat_map(|element| query.gets.iter().map(move |get| (*get, element)));
@@ -254,5 +258,6 @@ fn sort(call: &mut Call) -> Outcome {
         list.push(End::Back, lookup.follow(get, element)?.unwrap_or_default(), limit);
     }
     call.db.store(destination, list, EventClass::LIST, "sortstore");
+    super::dump::describe_by_value(call.db, destination);
     call.reply.count(len)
 }

@@ -30,7 +30,9 @@ fn get(call: &mut Call) -> Outcome {
 
 fn getdel(call: &mut Call) -> Outcome {
     get(call)?;
-    call.db.delete(call.args[0]);
+    if call.db.delete(call.args[0]) {
+        call.db.describe(&[b"DEL", call.args[0]]);
+    }
     Ok(())
 }
 
@@ -59,13 +61,14 @@ fn store(call: &mut Call, key: &[u8], text: &[u8], deadline: Option<UnixMillis>)
 }
 
 fn store_expiring(call: &mut Call, key: &[u8], text: &[u8], deadline: UnixMillis) {
-    if deadline <= call.db.now {
+    if call.db.has_passed(deadline) {
         if call.db.contains(key) {
             apply_deadline(call.db, key, Some(deadline));
         }
     } else {
         store(call, key, text, Some(deadline));
         call.db.record(key, EventClass::GENERIC, "expire");
+        call.db.describe(&[b"SET", key, text, b"PXAT", itoa::Buffer::new().format(deadline).as_bytes()]);
     }
 }
 

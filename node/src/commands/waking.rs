@@ -5,7 +5,7 @@ use slotwise_common::command::table;
 use slotwise_common::resp::split_request;
 use slotwise_common::slot::Slot;
 
-use super::dispatch;
+use super::{dispatch, executor};
 use crate::clients::Client;
 use crate::node::Node;
 use crate::request::routing::{self, Step};
@@ -22,6 +22,8 @@ pub(super) fn serve_blocked_clients(
     db: &mut Db,
 ) {
     let mut session = Session::new(Client::detached());
+    // If this is a replica, the client was admitted after READONLY.
+    session.readonly = true;
     while let Some(ReadyKey { db: index, key }) = db.ready.pop_front() {
         let slot = Slot::of_key(&key);
         (db.index, db.routed_slot) = (index, Some(slot));
@@ -41,6 +43,7 @@ pub(super) fn serve_blocked_clients(
                 place = found;
             }
         }
+        executor::commit(node, settings, db);
     }
 }
 
@@ -75,5 +78,7 @@ fn attempt(
         return Some(Wake::Retry);
     }
     let outcome = dispatch::run_handler(&mut call);
-    (dispatch::write_error(&mut call, outcome) != Err(Error::Suspended)).then_some(Wake::Served(out))
+    let is_served = dispatch::write_error(&mut call, outcome) != Err(Error::Suspended);
+    let basis = executor::commit(node, settings, db);
+    is_served.then_some(Wake::Served(out, basis.map_or(0, |basis| basis.offset)))
 }

@@ -1,4 +1,13 @@
-//! Data at rest: the data folder, and Redis's RDB format.
+//! Data at rest: snapshots, the append-only log, and the formats of both.
 
+mod attempts;
 pub(crate) mod folder;
+pub(crate) mod image;
+pub(crate) mod keeper;
+pub(crate) mod log;
 pub(crate) mod rdb;
+mod saves;
+pub(crate) mod window;
+
+pub(crate) use attempts::Attempts;
+pub(crate) use saves::{SavePoints, Saves};

@@ -28,6 +28,7 @@ impl TopicKind {
 }
 
 /// A channel or a pattern that has subscribers.
+#[derive(Clone)]
 struct Topic {
     name: Arc<[u8]>,
     subscribers: HashMap<u64, Arc<Client>>,

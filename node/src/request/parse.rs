@@ -95,6 +95,13 @@ impl<'a, End> MultiPop<'a, End> {
     }
 }
 
+pub(crate) fn timeout_in_millis(arg: &[u8], now: i64) -> Result<std::time::Duration, Error> {
+    let millis = parse_i64(arg).ok_or("ERR timeout is not an integer or out of range")?;
+    let timeout = u64::try_from(millis).map_err(|_| "ERR timeout is negative")?;
+    now.checked_add(millis).ok_or("ERR timeout is out of range")?;
+    Ok(std::time::Duration::from_millis(timeout))
+}
+
 pub(crate) fn db_index(arg: &[u8]) -> Result<DbIndex, Error> {
     let number = integer_in(arg, i32::MIN.into()..=i32::MAX.into())?;
     DbIndex::new(number).ok_or("ERR DB index is out of range".into())

@@ -69,7 +69,7 @@ impl Picks {
         self.indexes(items.len()).try_for_each(|index| emit(items[index]))
     }
 
-    pub(crate) fn in_table<'a, T: Keyed>(
+    pub(crate) fn in_table<'a, T: Keyed + Clone>(
         self,
         table: &'a Table<T>,
         emit: impl FnMut(&'a T) -> Outcome,

@@ -59,6 +59,10 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     let is_migrate = call.command.name == "migrate";
     match &serving {
         Serving::Elsewhere { owner } => return Err(redirect("MOVED", slot, owner).into()),
+        Serving::Replicated { owner, .. } if !suits_replica(call, steps) => {
+            return Err(redirect("MOVED", slot, owner).into());
+        }
+        Serving::Replicated { migrating_to: None, .. } => return Ok(()),
         Serving::Importing { owner: Some(owner) } if !asking && !is_migrate => {
             return Err(redirect("MOVED", slot, owner).into());
         }
@@ -94,10 +98,21 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     match serving {
         _ if present == keys().count() => Ok(()),
         // The target may have a copy of a key that has been deleted here.
-        Serving::Migrating { to } if present == 0 && !is_in_doubt => Err(redirect("ASK", slot, &to).into()),
+        Serving::Migrating { to } | Serving::Replicated { migrating_to: Some(to), .. }
+            if present == 0 && !is_in_doubt =>
+        {
+            Err(redirect("ASK", slot, &to).into())
+        }
         Serving::Importing { .. } if is_one_key() => Ok(()),
         _ => Err(TRY_AGAIN.into()),
     }
+}
+
+fn suits_replica(call: &Call, steps: &[Step]) -> bool {
+    let may_read = call.session.readonly && call.node.cluster.has_copy();
+    steps
+        .iter()
+        .all(|step| step.command.takes_channels() || may_read && !step.command.flags.contains(Flags::WRITE))
 }
 
 fn check_cluster_is_up(call: &Call, steps: &[Step]) -> Result<(), Error> {

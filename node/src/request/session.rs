@@ -1,5 +1,6 @@
 //! What a node remembers about a client between its commands.
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,6 +12,11 @@ use slotwise_common::slot::Slot;
 use super::blocking::Blocked;
 use super::subscriptions::Subscriptions;
 use crate::clients::{Class, Client, Modes, Report};
+use crate::journal::Offset;
+use crate::node::Node;
+use crate::replication::confirmation::{Basis, Stake};
+use crate::replication::{Feed, Introduction};
+use crate::settings::NodeSettings;
 use crate::store::{DbIndex, Locks, WatchFlag};
 
 pub(crate) type Pending<T> = Pin<Box<dyn Future<Output = T>>>;
@@ -24,6 +30,10 @@ pub(crate) enum Suspension {
     Blocked(Blocked),
     /// Like `Retry`, for CLIENT PAUSE.
     Paused,
+    /// Like `Deferred`, but the client counts as blocked, and the wait ends if it leaves.
+    Awaiting(Pending<Vec<u8>>),
+    /// The connection is a replica's from here on.
+    Feeding(Box<Feed>),
 }
 
 /// CLIENT REPLY's state.
@@ -99,6 +109,15 @@ pub(crate) struct Session {
     pub(crate) resumed_deadline: Option<Instant>,
     /// Replies are not sent before these have finished.
     pub(crate) reply_holds: Vec<Pending<()>>,
+    /// The replies in the output buffer that rest on changes which may not be safe yet.
+    pub(crate) unconfirmed: Vec<(Range<usize>, Basis)>,
+    /// Where its last write ends in the journal.
+    pub(crate) written: Offset,
+    /// The running command has stored a key that another node is about to forget.
+    pub(crate) has_imported: bool,
+    pub(crate) introduction: Option<Box<Introduction>>,
+    /// Which end of a replication link it is, if any.
+    pub(crate) link: Modes,
     /// The connection closes once its replies are sent.
     pub(crate) closing: bool,
 }
@@ -121,6 +140,11 @@ impl Session {
             suspension: None,
             resumed_deadline: None,
             reply_holds: Vec::new(),
+            unconfirmed: Vec::new(),
+            written: 0,
+            has_imported: false,
+            introduction: None,
+            link: Modes::empty(),
             closing: false,
         }
     }
@@ -136,10 +160,30 @@ impl Session {
         if self.subscriptions.is_some() { Class::PubSub } else { Class::Normal }
     }
 
+    /// Notes that the reply at `place` in the output buffer rests on `basis`.
+    #[inline]
+    pub(crate) fn rest_on(
+        &mut self,
+        node: &Node,
+        settings: &NodeSettings,
+        place: Range<usize>,
+        mut basis: Basis,
+    ) {
+        if std::mem::take(&mut self.has_imported) {
+            basis.stake = Stake::Move;
+        }
+        if basis.stake > Stake::Read {
+            self.written = basis.offset;
+        }
+        if basis.matters(node, settings) {
+            self.unconfirmed.push((place, basis));
+        }
+    }
+
     /// Lets other threads see its state.
     #[inline]
     pub(crate) fn report(&self, at: Instant, command: Option<&'static Command>) {
-        let mut modes = Modes::empty();
+        let mut modes = self.link;
         modes.set(Modes::MONITOR, self.monitoring);
         modes.set(Modes::SUBSCRIBED, self.subscriptions.is_some());
         modes.set(Modes::TRANSACTION, self.transaction.is_some());

@@ -19,6 +19,8 @@ pub(crate) use self::libraries::{Libraries, OnConflict};
 pub(crate) use self::lua::{Delivery, Interpreter};
 pub(crate) use self::program::{Callee, Kind, Library, Script, ScriptFlags};
 pub(crate) use self::running::{Spotlight, Watchdog};
+use crate::request::Outcome;
+use crate::store::Audience;
 
 /// What all workers share. Its locks are never held while Lua runs.
 #[derive(Default)]
@@ -30,6 +32,21 @@ pub(crate) struct Scripts {
     pub(crate) interpreter_bytes: AtomicUsize,
 }
 
+impl Scripts {
+    /// Runs the libraries' code, and adds all of them or none.
+    pub(crate) fn install(
+        &'static self,
+        codes: &[impl AsRef<[u8]>],
+        policy: OnConflict,
+        memory_limit: usize,
+    ) -> Outcome {
+        let new = Interpreter::with(self, memory_limit, |interpreter| {
+            codes.iter().map(|code| interpreter.load_library(code.as_ref())).collect()
+        })?;
+        self.libraries.lock().add(new, policy, memory_limit)
+    }
+}
+
 /// What running Lua code may ask of the node.
 pub(crate) trait Host {
     /// Called every so often. An error ends the script, and is given again at each later call.
@@ -37,4 +54,7 @@ pub(crate) trait Host {
 
     /// Runs a command, and gives its encoded reply or its error.
     fn execute(&mut self, request: &[&[u8]], protocol: Protocol) -> Result<&[u8], String>;
+
+    /// Says who is to learn of the later commands' effects.
+    fn set_audience(&mut self, _audience: Audience) {}
 }

@@ -12,11 +12,14 @@ use slotwise_common::command::table;
 use slotwise_common::resp::{Args, RequestLimits, RequestScanner, Scanned, encode, split_request};
 use tokio::net::TcpStream;
 
-use crate::clients::{Client, Dismissal};
+use crate::clients::{Client, Dismissal, Modes};
 use crate::commands::{Executor, Progress};
+use crate::journal::Offset;
 use crate::node::Node;
+use crate::replication::Feed;
+use crate::replication::confirmation::{Basis, Stake, confirm};
 use crate::request::blocking::Blocked;
-use crate::request::{Pending, Session, Suspension};
+use crate::request::{Session, Suspension};
 use crate::stats::WorkerStats;
 use crate::store::Wake;
 
@@ -120,10 +123,10 @@ impl Connection {
     async fn run(&mut self) -> Result<(), Fault> {
         loop {
             let mut end = self.run_batch()?;
-            while let Some(hold) = self.session.reply_holds.pop() {
-                Box::pin(self.wait_for_hold(hold)).await?;
+            if !self.session.reply_holds.is_empty() || !self.session.unconfirmed.is_empty() {
+                Box::pin(self.wait_for_holds()).await?;
                 // More may have arrived meanwhile.
-                if matches!(end, BatchEnd::OutOfInput) {
+                if matches!(end, BatchEnd::OutOfInput) && !self.input.is_empty() {
                     end = BatchEnd::OutOfTurn;
                 }
             }
@@ -272,8 +275,33 @@ impl Connection {
         .await
     }
 
+    /// Replies that rest on changes which may not last are replaced by errors.
+    async fn wait_for_holds(&mut self) -> Result<(), Fault> {
+        let replies = std::mem::take(&mut self.session.unconfirmed);
+        if let Some(basis) = replies.iter().map(|(_, basis)| *basis).reduce(Basis::and)
+            && let Err(doubt) = self.wait_for_hold(confirm(self.node, basis)).await?
+        {
+            let error = encode::frame(|out| encode::error(out, &doubt.message));
+            for (place, basis) in
+                replies.into_iter().rev().filter(|(place, basis)| !place.is_empty() && doubt.touches(*basis))
+            {
+                // The source takes an error to mean that the key is not here, and silence that it may be.
+                if basis.stake == Stake::Move {
+                    return Err(io::Error::other(doubt.message).into());
+                }
+                self.stats.count_error(&doubt.message);
+                self.output.tail().splice(place, error.iter().copied());
+            }
+        }
+        while let Some(hold) = self.session.reply_holds.pop() {
+            self.wait_for_hold(hold).await?;
+        }
+        Ok(())
+    }
+
     /// Nothing is sent meanwhile, but a client that is dismissed or has gone does not keep its place.
-    async fn wait_for_hold(&mut self, mut hold: Pending<()>) -> Result<(), Fault> {
+    async fn wait_for_hold<T>(&mut self, hold: impl Future<Output = T>) -> Result<T, Fault> {
+        let mut hold = pin!(hold);
         let mut patience = pin!(tokio::time::sleep(HOLD_GRACE));
         poll_fn(|context| {
             if self.session.client.mailbox.is_flagged() {
@@ -319,6 +347,7 @@ impl Connection {
     }
 
     async fn wait_out_suspension(&mut self, request_len: usize) -> Result<(), Fault> {
+        let mut offset = 0;
         let reply = match self.session.suspension.take() {
             Some(Suspension::Retry(event)) => return self.meanwhile(event).await,
             Some(Suspension::Paused) => {
@@ -326,23 +355,53 @@ impl Connection {
                 return Ok(());
             }
             Some(Suspension::Deferred(reply)) => Some(self.meanwhile(reply).await?),
-            Some(Suspension::Blocked(blocked)) => self.wait_for_key(blocked, request_len).await?,
+            Some(Suspension::Awaiting(reply)) => {
+                let reply = self.while_blocked(reply).await?;
+                self.session.closing = reply.is_none();
+                reply
+            }
+            Some(Suspension::Blocked(blocked)) => {
+                self.wait_for_key(blocked, request_len, &mut offset).await?
+            }
+            Some(Suspension::Feeding(feed)) => return self.feed(*feed, request_len).await,
             None => None,
         };
         let Some(reply) = reply else { return Ok(()) };
+        let start = self.output.tail().len();
         if self.session.replies.take_turn() {
             self.output.tail().extend_from_slice(&reply);
+        }
+        if offset > 0 {
+            let (place, basis) = (start..self.output.tail().len(), Basis { offset, stake: Stake::Write });
+            self.session.rest_on(self.node, self.executor.settings(), place, basis);
         }
         self.input.consume(request_len);
         (self.session.asking, self.session.resumed_deadline) = (false, None);
         self.check_output_limit()
     }
 
-    /// Gives the request's reply, unless it is to be run again or the client has gone.
+    /// Serves a replica until its link ends.
+    async fn feed(&mut self, feed: Feed, request_len: usize) -> Result<(), Fault> {
+        self.input.consume(request_len);
+        (self.session.link, self.session.closing) = (Modes::REPLICA, true);
+        self.session.stop_listening(self.node);
+        self.session.report(std::time::Instant::now(), None);
+        self.output.tail().extend(feed.greeting().bytes());
+        let patience = self.executor.settings().link_patience();
+        tokio::time::timeout(patience, poll_fn(|context| self.poll_flush(context)))
+            .await
+            .map_err(io::Error::from)??;
+        let client = Arc::clone(&self.session.client);
+        feed.run(&client, &mut self.socket, &mut self.input).await;
+        Ok(())
+    }
+
+    /// Gives the request's reply, unless it is to be run again or the client has gone. It rests on `offset`.
     async fn wait_for_key(
         &mut self,
         mut blocked: Blocked,
         request_len: usize,
+        offset: &mut Offset,
     ) -> Result<Option<Vec<u8>>, Fault> {
         *self.session.client.waiter.lock() = Some((blocked.slot, Arc::clone(&blocked.waiter)));
         let woken = self.while_blocked(blocked.woken_or_timed_out()).await;
@@ -351,7 +410,7 @@ impl Connection {
         self.session.resumed_deadline = blocked.deadline;
         let mut reply = Vec::new();
         match last_moment.or(woken?) {
-            Some(Wake::Served(served)) => reply = served,
+            Some(Wake::Served(served, end)) => (reply, *offset) = (served, end),
             Some(Wake::TimedOut) => encode::null_array(&mut reply, blocked.waiter.protocol),
             Some(Wake::Failed(message)) => {
                 if let Ok(command) = table().resolve(&split_request(&blocked.waiter.request)) {

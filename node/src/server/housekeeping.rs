@@ -29,7 +29,7 @@ pub(super) async fn tend_keys(node: &'static Node, worker: usize) {
         let (now, mut turn_began) = (unix_millis(), Instant::now());
         for slot in Slot::all().skip(worker * share).take(share) {
             let mut is_due = node.keyspace.is_due(slot, now);
-            while is_due && node.pause.current().is_none() {
+            while is_due && node.pause.current().is_none() && node.keyspace.may_discard() {
                 is_due = executor.in_background(|db| db.expire_due(slot, KEYS_PER_STEP));
                 if turn_began.elapsed() >= TURN {
                     tokio::task::yield_now().await;
@@ -69,6 +69,10 @@ pub(super) async fn tend_connections(node: &'static Node, worker: usize) {
 
 /// This runs on the client's own thread, so none of its commands is under way.
 fn fault(client: &Client, settings: &NodeSettings, now: Instant) -> Option<Dismissal> {
+    // Replication links have limits of their own.
+    if client.modes().intersects(Modes::REPLICA | Modes::PRIMARY) {
+        return None;
+    }
     if client.is_over(settings.client_output_buffer_limit.of(client.class()), now) {
         return Some(Dismissal::OutputLimit);
     }

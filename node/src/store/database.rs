@@ -22,7 +22,7 @@ impl DbIndex {
         u8::try_from(number).ok().filter(|&number| usize::from(number) < Self::COUNT).map(Self)
     }
 
-    pub(crate) fn all() -> impl Iterator<Item = Self> + Clone {
+    pub(crate) fn all() -> impl DoubleEndedIterator<Item = Self> + Clone {
         (0..Self::COUNT as u8).map(Self)
     }
 

@@ -7,6 +7,7 @@ use slotwise_common::slot::Slot;
 
 use super::access::Tracking;
 use super::database::{Database, DbIndex};
+use super::effects::Effects;
 use super::entry::Entry;
 use super::event::{Event, EventClass};
 use super::keyspace::{Keyspace, Locks};
@@ -36,7 +37,7 @@ pub(crate) struct ReadyKey {
 }
 
 /// Lookups remove a key that has expired. Writers call `changed` or `shrunk` after each change;
-/// that is what WATCH, blocked clients and notifications hang on.
+/// that is what WATCH, blocked clients, notifications and the journal hang on.
 pub(crate) struct Db {
     pub(crate) locks: Locks,
     pub(crate) index: DbIndex,
@@ -52,6 +53,9 @@ pub(crate) struct Db {
     pub(crate) events: Vec<Event>,
     pub(crate) ready: VecDeque<ReadyKey>,
     pub(crate) activity: Activity,
+    pub(crate) effects: Effects,
+    /// The commands are effects from a log or a primary, for which no key expires until they say so.
+    pub(crate) is_replaying: bool,
 }
 
 impl Db {
@@ -67,6 +71,8 @@ impl Db {
             events: Vec::new(),
             ready: VecDeque::new(),
             activity: Activity::default(),
+            effects: Effects::default(),
+            is_replaying: false,
         }
     }
 
@@ -89,33 +95,56 @@ impl Db {
         self.locks.slot(slot).database_mut(self.index)
     }
 
+    /// Whether a command that gives a key this deadline deletes it instead.
+    #[inline]
+    pub(crate) fn has_passed(&self, deadline: UnixMillis) -> bool {
+        deadline <= self.now && !self.is_replaying
+    }
+
     /// Where a key is that has not expired.
     #[inline]
     fn locate(&mut self, slot: Slot, key: &[u8]) -> Option<Position> {
         let entries = self.locks.slot(slot).entries(self.index)?;
         let position = entries.locate(key)?;
-        if entries.at(position).is_expired(self.now) {
+        if entries.at(position).is_expired(self.now) && !self.is_replaying {
             self.expire_at(slot, position);
             return None;
         }
         Some(position)
     }
 
+    /// Like `locate`, on the way to creating, changing or removing the key.
+    #[inline]
+    fn locate_to_change(&mut self, slot: Slot, key: &[u8]) -> Option<Position> {
+        self.locks.slot(slot).preserve(self.index, key);
+        self.locate(slot, key)
+    }
+
     #[cold]
     pub(super) fn expire_at(&mut self, slot: Slot, position: Position) {
-        self.activity.expired += 1;
-        self.discard_at(slot, position, EventClass::EXPIRED, "expired");
+        self.activity.expired += u64::from(self.discard_at(slot, position, EventClass::EXPIRED, "expired"));
     }
 
     pub(super) fn evict_at(&mut self, slot: Slot, position: Position) {
-        self.activity.evicted += 1;
-        self.discard_at(slot, position, EventClass::EVICTED, "evicted");
+        self.activity.evicted += u64::from(self.discard_at(slot, position, EventClass::EVICTED, "evicted"));
     }
 
-    fn discard_at(&mut self, slot: Slot, position: Position, class: EventClass, event: &'static str) {
+    /// Returns whether that is for this node to do.
+    fn discard_at(&mut self, slot: Slot, position: Position, class: EventClass, event: &'static str) -> bool {
+        if !self.locks.keyspace.may_discard() {
+            return false;
+        }
+        let data = self.locks.slot(slot);
+        if data.is_captured() {
+            let key = data.database_mut(self.index).entries.at(position).key().to_vec();
+            data.preserve(self.index, &key);
+        }
         let entry = self.take_at(slot, position);
+        self.activity.changes += 1;
         self.announce_change(slot, entry.key(), class, event);
+        self.describe_removal(entry.key());
         reclaim::discard(entry);
+        true
     }
 
     #[inline]
@@ -169,14 +198,17 @@ impl Db {
     #[inline]
     pub(crate) fn write_entry(&mut self, key: &[u8]) -> Option<&mut Entry> {
         let slot = self.slot_of(key);
-        let position = self.locate(slot, key)?;
+        let position = self.locate_to_change(slot, key)?;
         Some(self.use_at(slot, position))
     }
 
     /// Reads several keys so that all can be used at once.
     pub(crate) fn read_entries(&mut self, keys: &[&[u8]]) -> Vec<Option<&Entry>> {
         keys.iter().for_each(|key| _ = self.read_entry(key));
-        keys.iter().map(|key| self.locks.held(self.slot_of(key))?.entries(self.index)?.get(key)).collect()
+        let entry = |key| self.locks.held(self.slot_of(key))?.entries(self.index)?.get(key);
+        keys.iter()
+            .map(|key| entry(key).filter(|entry| self.is_replaying || !entry.is_expired(self.now)))
+            .collect()
     }
 
     #[inline]
@@ -213,7 +245,7 @@ impl Db {
     #[inline]
     fn entry_or(&mut self, key: &[u8], create: impl FnOnce() -> Entry) -> &mut Entry {
         let slot = self.slot_of(key);
-        match self.locate(slot, key) {
+        match self.locate_to_change(slot, key) {
             Some(position) => self.use_at(slot, position),
             None => self.add(slot, create()),
         }
@@ -223,7 +255,7 @@ impl Db {
     #[inline]
     pub(crate) fn set_string(&mut self, key: &[u8], text: &[u8], deadline: Option<UnixMillis>) {
         let slot = self.slot_of(key);
-        let Some(position) = self.locate(slot, key) else {
+        let Some(position) = self.locate_to_change(slot, key) else {
             self.add(slot, Entry::string(key, text, deadline));
             return;
         };
@@ -238,7 +270,7 @@ impl Db {
     /// Stores an entry in place of whatever its key held.
     pub(crate) fn insert(&mut self, entry: Entry) -> &mut Entry {
         let slot = self.slot_of(entry.key());
-        match self.locate(slot, entry.key()) {
+        match self.locate_to_change(slot, entry.key()) {
             Some(position) => {
                 self.replace_at(slot, position, entry);
                 self.use_at(slot, position)
@@ -286,7 +318,7 @@ impl Db {
 
     pub(crate) fn set_deadline(&mut self, key: &[u8], deadline: Option<UnixMillis>) {
         let slot = self.slot_of(key);
-        if let Some(position) = self.locate(slot, key) {
+        if let Some(position) = self.locate_to_change(slot, key) {
             self.set_deadline_at(slot, position, deadline);
         }
     }
@@ -314,7 +346,7 @@ impl Db {
     /// Removes a key and hands it over, without announcing anything.
     pub(crate) fn take(&mut self, key: &[u8]) -> Option<Entry> {
         let slot = self.slot_of(key);
-        let position = self.locate(slot, key)?;
+        let position = self.locate_to_change(slot, key)?;
         Some(self.take_at(slot, position))
     }
 
@@ -342,6 +374,7 @@ impl Db {
     /// Announces a change to a key, under the name of its keyspace event.
     #[inline]
     pub(crate) fn changed(&mut self, key: &[u8], class: EventClass, event: &'static str) {
+        self.note_change();
         self.announce_change(self.slot_of(key), key, class, event);
     }
 
@@ -355,7 +388,6 @@ impl Db {
 
     #[inline]
     fn announce_change(&mut self, slot: Slot, key: &[u8], class: EventClass, event: &'static str) {
-        self.activity.changes += 1;
         if self.locks.slot(slot).observers().is_some_and(|observers| observers.touch(self.index, key)) {
             self.ready.push_back(ReadyKey { db: self.index, key: key.to_vec() });
         }

@@ -61,6 +61,8 @@ pub(crate) struct Entry(NonNull<Header>);
 
 // SAFETY: an entry owns its allocation, which holds only bytes and a `Value`, and `Value` is `Send`.
 unsafe impl Send for Entry where Value: Send {}
+// SAFETY: nothing in it changes through a shared reference, and `Value` is `Sync`.
+unsafe impl Sync for Entry where Value: Sync {}
 
 impl Entry {
     pub(crate) fn string(key: &[u8], text: &[u8], deadline: Option<UnixMillis>) -> Self {
@@ -230,6 +232,11 @@ impl Entry {
         Self::allocate(key, self.text(), self.value().cloned(), self.deadline())
     }
 
+    /// Makes a clone of a large collection cheap.
+    pub(super) fn share_parts(&mut self) {
+        self.value_mut().into_iter().for_each(Value::share_parts);
+    }
+
     /// The bytes that the key takes, with its places in the table and among the deadlines.
     pub(crate) fn memory_usage(&self, samples: usize) -> usize {
         let bucket = size_of::<Self>() + 1;
@@ -240,6 +247,12 @@ impl Entry {
 
     pub(crate) fn type_name(&self) -> &'static str {
         self.value().map_or("string", Value::type_name)
+    }
+}
+
+impl Clone for Entry {
+    fn clone(&self) -> Self {
+        self.successor(self.key(), self.text(), self.value().cloned(), self.deadline())
     }
 }
 

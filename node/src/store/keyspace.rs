@@ -1,7 +1,7 @@
 //! The 16,384 slots, their locks, and the summaries that spare a walk over all of them.
 
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, MutexGuard};
@@ -33,12 +33,24 @@ struct Tally([[AtomicI64; 2]; DbIndex::COUNT]);
 #[repr(align(128))]
 struct WideCell(Mutex<()>);
 
+/// Who decides that a key has gone. All but a primary leave an expired key in place, hidden from readers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Custody {
+    Primary,
+    /// A primary whose writes are paused, and whose replicas have been told that nothing more will come.
+    Frozen,
+    Replica,
+}
+
 pub(crate) struct Keyspace {
     slots: Box<[SlotCell; Slot::COUNT]>,
     /// Whoever waits for another lock while holding a slot's must hold this one first. All others
     /// hold one slot and wait for nothing, so there can be no cycle.
     wide: WideCell,
     notice: HoldNotice,
+    custody: AtomicU8,
+    is_loading: AtomicBool,
+    records_effects: AtomicBool,
     /// For each slot, a time before which none of its keys expires.
     due: Box<[AtomicI64; Slot::COUNT]>,
     /// For each database, a bit for each slot that may have keys. Readers clear the stale ones.
@@ -60,6 +72,9 @@ impl Keyspace {
             slots: boxed_array(SlotCell::default),
             wide: WideCell::default(),
             notice: HoldNotice::default(),
+            custody: AtomicU8::new(Custody::Primary as u8),
+            is_loading: AtomicBool::new(false),
+            records_effects: AtomicBool::new(false),
             due: boxed_array(|| AtomicI64::new(UnixMillis::MAX)),
             occupancy: boxed_array(|| std::array::from_fn(|_| AtomicU64::new(0))),
             tallies: boxed_array(Tally::default),
@@ -89,6 +104,37 @@ impl Keyspace {
     #[inline]
     pub(crate) fn is_busy(&self) -> bool {
         self.notice.has_reached(Hold::Busy)
+    }
+
+    #[inline]
+    pub(crate) fn is_in(&self, custody: Custody) -> bool {
+        self.custody.load(Relaxed) == custody as u8
+    }
+
+    /// Whether keys are coming in from a file, so that no client may see them.
+    #[inline]
+    pub(crate) fn is_loading(&self) -> bool {
+        self.is_loading.load(Relaxed)
+    }
+
+    pub(crate) fn set_loading(&self, is_loading: bool) {
+        self.is_loading.store(is_loading, Relaxed);
+    }
+
+    /// Whether keys may expire or be evicted. The answer holds for as long as a slot stays locked.
+    #[inline]
+    pub(crate) fn may_discard(&self) -> bool {
+        self.is_in(Custody::Primary) && !self.is_loading()
+    }
+
+    #[inline]
+    pub(super) fn records_effects(&self) -> bool {
+        self.records_effects.load(Relaxed)
+    }
+
+    /// It may only be turned on while every slot is locked, or a command could record half of what it does.
+    pub(crate) fn set_records_effects(&self, records: bool) {
+        self.records_effects.store(records, Relaxed);
     }
 
     pub(crate) fn locks(&'static self) -> Locks {
@@ -256,6 +302,24 @@ impl Locks {
         self.wide.is_some()
     }
 
+    /// Locks every slot, so that no command is under way.
+    pub(crate) fn lock_all(&mut self) {
+        self.widen();
+        self.wide.iter_mut().for_each(|wide| wide.earlier.reserve(Slot::COUNT - wide.earlier.len()));
+        Slot::all().for_each(|slot| _ = self.slot(slot));
+    }
+
+    pub(crate) fn set_custody(&mut self, custody: Custody) {
+        self.lock_all();
+        self.keyspace.custody.store(custody as u8, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn held_slots(&self) -> impl Iterator<Item = Slot> {
+        let earlier = self.wide.iter().flat_map(|wide| wide.earlier.keys());
+        self.current.iter().map(|(slot, _)| slot).chain(earlier).copied()
+    }
+
     /// Lets others have the slot, unless slots are being kept.
     pub(super) fn pause(&mut self) {
         if let Some((_, guard)) = self.current.take_if(|_| self.wide.is_none()) {
@@ -302,7 +366,7 @@ impl Locks {
 
     /// Removes a slot's keys from every database, and returns how many there were. They are freed
     /// in the background.
-    pub(crate) fn drop_keys(&mut self, slot: Slot) -> usize {
+    pub(super) fn drop_keys(&mut self, slot: Slot) -> usize {
         let dropped: Vec<_> = DbIndex::all().filter_map(|db| self.take_database(slot, db, |_| {})).collect();
         let count = dropped.iter().map(|database| database.entries.len()).sum();
         if count > 0 {
@@ -317,10 +381,10 @@ impl Locks {
         slot: Slot,
         db: DbIndex,
         mut awaited: impl FnMut(&[u8]),
-    ) -> Option<Database> {
+    ) -> Option<Arc<Database>> {
         let keyspace = self.keyspace;
         let data = self.slot(slot);
-        let database = (data.key_count(db) > 0).then(|| std::mem::take(data.database_mut(db)))?;
+        let database = (data.key_count(db) > 0).then(|| data.take_database(db))?;
         if let Some(observers) = data.observers() {
             let removed = observers.keys(db).filter(|key| database.entries.locate(key).is_some());
             removed.filter(|key| observers.touch(db, key)).for_each(&mut awaited);

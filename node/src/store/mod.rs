@@ -1,16 +1,20 @@
 //! The keyspace and the value types. Nothing here knows sockets or cluster logic.
 
 mod access;
+mod capture;
 mod database;
 mod db;
+mod effects;
 mod entry;
 mod event;
 mod eviction;
 mod hold;
 mod keyspace;
 mod observers;
+mod overhead;
 mod reclaim;
 mod serving;
+mod sharable;
 mod slot_data;
 mod sweep;
 pub(crate) mod table;
@@ -18,14 +22,17 @@ pub(crate) mod types;
 mod value;
 
 pub(crate) use access::{Tracking, idle_millis};
+pub(crate) use capture::Snapshot;
 pub(crate) use database::DbIndex;
 pub(crate) use db::{Activity, Db, ReadyKey, WrongType};
+pub(crate) use effects::{Audience, Effects};
 pub(crate) use entry::Entry;
 pub(crate) use event::{Event, EventClass};
 pub(crate) use eviction::{EvictionPolicy, Evictor};
 pub(crate) use hold::Hold;
-pub(crate) use keyspace::{Keyspace, Locks};
+pub(crate) use keyspace::{Custody, Keyspace, Locks};
 pub(crate) use observers::{Flight, Waiter, Wake, WatchFlag};
+pub(crate) use overhead::{Overhead, overhead_bytes};
 pub(crate) use reclaim::pending_frees;
 pub(crate) use serving::Serving;
 pub(crate) use value::{Collection, Typed, Value};

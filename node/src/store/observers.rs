@@ -28,8 +28,8 @@ impl WatchFlag {
 /// How a blocked client's wait ends.
 #[derive(Debug)]
 pub(crate) enum Wake {
-    /// Its command has run, with this reply.
-    Served(Vec<u8>),
+    /// Its command has run, with this reply, which rests on the journal up to this offset.
+    Served(Vec<u8>, u64),
     /// It has to send its command through routing again.
     Retry,
     TimedOut,
@@ -70,6 +70,7 @@ impl Flight {
 }
 
 /// The interests in one key of one database.
+#[derive(Clone)]
 struct Interest {
     key: Box<[u8]>,
     watches: Vec<WatchFlag>,

@@ -9,13 +9,25 @@ use slotwise_common::address::Address;
 pub(crate) enum Serving {
     Unassigned,
     Owned,
-    Migrating { to: Arc<Address> },
-    Importing { owner: Option<Arc<Address>> },
-    Elsewhere { owner: Arc<Address> },
+    Migrating {
+        to: Arc<Address>,
+    },
+    Importing {
+        owner: Option<Arc<Address>>,
+    },
+    Elsewhere {
+        owner: Arc<Address>,
+    },
+    /// This node is a replica of the owner.
+    Replicated {
+        owner: Arc<Address>,
+        migrating_to: Option<Arc<Address>>,
+    },
 }
 
 impl Serving {
-    pub(crate) const NAMES: [&str; 5] = ["unassigned", "owned", "migrating", "importing", "elsewhere"];
+    pub(crate) const NAMES: [&str; 6] =
+        ["unassigned", "owned", "migrating", "importing", "elsewhere", "replicated"];
 
     /// Its place in `NAMES`.
     pub(super) fn index(&self) -> usize {
@@ -25,7 +37,12 @@ impl Serving {
             Self::Migrating { .. } => 2,
             Self::Importing { .. } => 3,
             Self::Elsewhere { .. } => 4,
+            Self::Replicated { .. } => 5,
         }
+    }
+
+    pub(crate) fn is_owned(&self) -> bool {
+        matches!(self, Self::Owned | Self::Migrating { .. })
     }
 
     /// Whether some commands on the slot's keys run here.

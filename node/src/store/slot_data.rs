@@ -1,5 +1,8 @@
 //! Everything behind one slot's lock.
 
+use std::sync::Arc;
+
+use super::capture::Capture;
 use super::database::{Database, DbIndex};
 use super::entry::Entry;
 use super::observers::Observers;
@@ -19,6 +22,7 @@ struct Rare {
     /// Databases 1 and up, as far as any has been used.
     databases: Vec<Database>,
     observers: Observers,
+    captures: Vec<Capture>,
 }
 
 impl Default for SlotData {
@@ -33,11 +37,12 @@ impl SlotData {
         self.serving.as_deref().unwrap_or(&Serving::Owned)
     }
 
-    /// Returns whether the slot's clients now have to turn to another node.
+    /// Returns whether the slot's subscribers now have to turn to another node.
     pub(super) fn set_serving(&mut self, serving: Serving) -> bool {
-        let was_owner = matches!(self.serving(), Serving::Owned | Serving::Migrating { .. });
-        let has_left = !serving.is_local() || was_owner && matches!(serving, Serving::Importing { .. });
-        if has_left && self.rare.is_some() {
+        let has_left =
+            !serving.is_local() || self.serving().is_owned() && matches!(serving, Serving::Importing { .. });
+        let is_demoted = matches!(serving, Serving::Replicated { .. }) && *self.serving() != serving;
+        if (has_left || is_demoted) && self.rare.is_some() {
             self.update_observers(Observers::dismiss_all);
         }
         self.serving = (serving != Serving::Owned).then(|| Box::new(serving));
@@ -82,8 +87,50 @@ impl SlotData {
     }
 
     pub(crate) fn update_observers<R>(&mut self, change: impl FnOnce(&mut Observers) -> R) -> R {
-        let result = change(&mut self.rare.get_or_insert_default().observers);
-        self.rare.take_if(|rare| rare.databases.is_empty() && rare.observers.is_empty());
+        self.update_rare(|rare| change(&mut rare.observers))
+    }
+
+    pub(super) fn update_captures<R>(&mut self, change: impl FnOnce(&mut Vec<Capture>) -> R) -> R {
+        self.update_rare(|rare| change(&mut rare.captures))
+    }
+
+    fn update_rare<R>(&mut self, change: impl FnOnce(&mut Rare) -> R) -> R {
+        let result = change(self.rare.get_or_insert_default());
+        self.rare.take_if(|rare| {
+            rare.databases.is_empty() && rare.observers.is_empty() && rare.captures.is_empty()
+        });
         result
+    }
+
+    /// Comes before a key is created, changed or removed.
+    #[inline]
+    pub(super) fn preserve(&mut self, db: DbIndex, key: &[u8]) {
+        if self.is_captured() {
+            self.preserve_for_captures(db, key);
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_captured(&self) -> bool {
+        self.rare.as_ref().is_some_and(|rare| !rare.captures.is_empty())
+    }
+
+    #[cold]
+    fn preserve_for_captures(&mut self, db: DbIndex, key: &[u8]) {
+        let Some(Rare { databases, captures, .. }) = self.rare.as_deref_mut() else { return };
+        let database =
+            db.index().checked_sub(1).map_or(Some(&mut self.first), |index| databases.get_mut(index));
+        let mut entry = database.and_then(|database| database.entries.get_mut(key));
+        captures.iter_mut().for_each(|capture| capture.preserve(db, key, entry.as_deref_mut()));
+    }
+
+    /// Empties a database. Snapshots that need what it held keep it.
+    pub(super) fn take_database(&mut self, db: DbIndex) -> Arc<Database> {
+        let database = Arc::new(std::mem::take(self.database_mut(db)));
+        self.rare
+            .iter_mut()
+            .flat_map(|rare| &mut rare.captures)
+            .for_each(|capture| capture.inherit(db, &database));
+        database
     }
 }

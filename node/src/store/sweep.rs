@@ -95,7 +95,7 @@ impl Db {
 
     /// Locks every slot, and returns a flight that is under way in any of them.
     pub(crate) fn lock_all(&mut self) -> Option<Flight> {
-        self.locks.widen();
+        self.locks.lock_all();
         Slot::all()
             .filter_map(|slot| self.locks.slot(slot).observers()?.any_flight())
             .reduce(|first, _| first)
@@ -115,9 +115,12 @@ impl Db {
 
     /// Removes up to `limit` expired keys of a slot, and returns whether more may be left.
     pub(crate) fn expire_due(&mut self, slot: Slot, mut limit: usize) -> bool {
-        let mut earliest = UnixMillis::MAX;
+        let (keyspace, mut earliest) = (self.locks.keyspace, UnixMillis::MAX);
         for index in DbIndex::all() {
             while let Some(database) = self.locks.slot(slot).database(index) {
+                if !keyspace.may_discard() {
+                    return false;
+                }
                 let Some(position) = database.next_expired(self.now) else {
                     earliest = earliest.min(database.earliest_deadline().unwrap_or(UnixMillis::MAX));
                     break;
@@ -127,13 +130,13 @@ impl Db {
                 self.within(index, |db| db.expire_at(slot, position));
             }
         }
-        self.locks.keyspace.due(slot).store(earliest, Relaxed);
+        keyspace.due(slot).store(earliest, Relaxed);
         false
     }
 }
 
 /// The keys that a flush removed. Dropping it frees them on the spot.
-pub(crate) struct Flushed(Vec<super::database::Database>);
+pub(crate) struct Flushed(Vec<std::sync::Arc<super::database::Database>>);
 
 impl Flushed {
     pub(crate) fn free_later(self) {

@@ -11,6 +11,8 @@ use std::sync::LazyLock;
 use foldhash::SharedSeed;
 use hashbrown::HashTable;
 
+use super::sharable::Sharable;
+
 /// A segment splits at this size, which is what 512 buckets hold.
 const SEGMENT_ITEMS: usize = 448;
 /// Two halves become one again below this size.
@@ -54,6 +56,11 @@ fn order(key: &[u8]) -> u32 {
     (xxhash_rust::xxh3::xxh3_64(key) >> 32) as u32
 }
 
+/// Whether a scan that has come to `cursor` is past the key.
+pub(super) fn is_scanned_before(key: &[u8], cursor: u32) -> bool {
+    order(key) < cursor
+}
+
 #[inline]
 fn probe(key: &[u8]) -> u32 {
     static SECRET: LazyLock<(u64, SharedSeed)> = LazyLock::new(|| {
@@ -92,7 +99,7 @@ impl<T> Default for Table<T> {
     }
 }
 
-impl<T: Keyed> Table<T> {
+impl<T: Keyed + Clone> Table<T> {
     pub(crate) fn len(&self) -> usize {
         match &self.0 {
             Shape::Single(items) => items.len(),
@@ -194,9 +201,9 @@ impl<T: Keyed> Table<T> {
         Position { segment, bucket }
     }
 
-    fn split(&mut self, segment: usize) {
+    fn directory(&mut self) -> &mut Directory<T> {
         if let Shape::Single(items) = &mut self.0 {
-            let whole = Segment { start: 0, depth: 0, items: std::mem::take(items) };
+            let whole = Segment { start: 0, depth: 0, items: std::mem::take(items).into() };
             self.0 = Shape::Split(Box::new(Directory {
                 routes: vec![0],
                 len: whole.items.len(),
@@ -204,11 +211,20 @@ impl<T: Keyed> Table<T> {
                 revisited: 0,
             }));
         }
-        if let Shape::Split(directory) = &mut self.0
-            && directory.split(segment)
-        {
+        let Shape::Split(directory) = &mut self.0 else { unreachable!("it has just been given one") };
+        directory
+    }
+
+    fn split(&mut self, segment: usize) {
+        let directory = self.directory();
+        if directory.split(segment) {
             directory.catch_up();
         }
+    }
+
+    /// Makes a clone cost one pointer for each segment.
+    pub(crate) fn share_parts(&mut self) {
+        self.directory().segments.iter_mut().for_each(|segment| segment.items.share());
     }
 
     pub(crate) fn remove(&mut self, key: &[u8]) -> Option<T> {
@@ -226,7 +242,7 @@ impl<T: Keyed> Table<T> {
             directory.len -= 1;
             directory.merge_from(position.segment);
             if let [whole] = &mut directory.segments[..] {
-                self.0 = Shape::Single(std::mem::take(&mut whole.items));
+                self.0 = Shape::Single(std::mem::take(&mut *whole.items));
             }
         }
         item
@@ -294,7 +310,7 @@ struct Directory<T> {
 struct Segment<T> {
     start: u32,
     depth: u32,
-    items: HashTable<T>,
+    items: Sharable<HashTable<T>>,
 }
 
 impl<T> Segment<T> {
@@ -303,7 +319,7 @@ impl<T> Segment<T> {
     }
 }
 
-impl<T: Keyed> Directory<T> {
+impl<T: Keyed + Clone> Directory<T> {
     #[inline]
     fn route_index(&self, order: u64) -> usize {
         ((order * self.routes.len() as u64) >> u32::BITS) as usize
@@ -343,9 +359,9 @@ impl<T: Keyed> Directory<T> {
         let lower = &mut self.segments[index];
         lower.depth += 1;
         let mut upper =
-            Segment { start: lower.range().end as u32, depth: lower.depth, items: HashTable::new() };
+            Segment { start: lower.range().end as u32, depth: lower.depth, items: HashTable::new().into() };
         upper.items.reserve(SEGMENT_ITEMS, bucket_hash);
-        for item in std::mem::replace(&mut lower.items, HashTable::with_capacity(SEGMENT_ITEMS)) {
+        for item in std::mem::replace(&mut *lower.items, HashTable::with_capacity(SEGMENT_ITEMS)) {
             let half = if order(item.key()) < upper.start { &mut lower.items } else { &mut upper.items };
             half.insert_unique(bucket_hash(&item), item, bucket_hash);
         }
@@ -373,7 +389,7 @@ impl<T: Keyed> Directory<T> {
             index = index.min(other);
             let merged = &mut self.segments[index];
             (merged.start, merged.depth) = (start & !half_bit, depth - 1);
-            for item in absorbed.items {
+            for item in absorbed.items.into_inner() {
                 merged.items.insert_unique(bucket_hash(&item), item, bucket_hash);
             }
             self.point_routes_at(index);

@@ -16,6 +16,9 @@ pub(crate) trait Collection: Clone + Default {
     /// Its bytes on the heap, estimated from at most `samples` of its parts.
     fn memory_usage(&self, samples: usize) -> usize;
 
+    /// Lets its clones have its parts in common, each until it is changed. A packed form has only one.
+    fn share_parts(&mut self);
+
     /// Whether its key should go.
     fn is_vacant(&self) -> bool {
         self.len() == 0
@@ -67,6 +70,13 @@ macro_rules! value_types {
                 match self {
                     Self::String(_) => false,
                     $(Self::$kind(collection) => collection.is_vacant(),)+
+                }
+            }
+
+            pub(super) fn share_parts(&mut self) {
+                match self {
+                    Self::String(_) => {}
+                    $(Self::$kind(collection) => collection.share_parts(),)+
                 }
             }
 

@@ -19,6 +19,8 @@ use crate::topology::Topology;
 
 /// A link forgets which scripts its node has when it knows this many.
 const MAX_KNOWN_PROGRAMS: usize = 4096;
+/// How long a node that has been replaced may owe replies in silence.
+const ABANDONED_PATIENCE: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LinkId(usize);
@@ -160,12 +162,19 @@ impl Links {
 
     /// The link for a slot's requests, and whether its route is settled.
     #[inline]
-    pub(crate) fn route(&mut self, slot: Option<Slot>, dialect: Dialect) -> Option<(LinkId, bool)> {
+    pub(crate) fn route(
+        &mut self,
+        slot: Option<Slot>,
+        dialect: Dialect,
+        tolerates_lag: bool,
+    ) -> Option<(LinkId, bool)> {
         let route = self.topology.route(slot);
-        let known = self.by_member.get(route.member())?.iter().find(|(spoken, _)| *spoken == dialect);
+        let reader = slot.filter(|_| tolerates_lag).and_then(|slot| self.topology.reader(slot, route));
+        let member = reader.unwrap_or(route.member());
+        let known = self.by_member.get(member)?.iter().find(|(spoken, _)| *spoken == dialect);
         let link = match known {
             Some(&(_, link)) => link,
-            None => self.link_to_member(route.member(), dialect),
+            None => self.link_to_member(member, dialect),
         };
         Some((link, route.is_settled()))
     }
@@ -212,6 +221,8 @@ impl Links {
                 link.note_alive();
                 self.topology.member(&link.node).is_none().then(|| "it has left the cluster".to_owned())
             } else {
+                let is_abandoned = self.topology.member(&link.node).is_some_and(|member| member.is_abandoned);
+                let timeout = if is_abandoned { timeout.min(ABANDONED_PATIENCE) } else { timeout };
                 let is_overdue = now - *link.silent_since.get_or_insert(now) >= timeout;
                 is_overdue.then(|| format!("it has not answered for {} ms", timeout.as_millis()))
             };

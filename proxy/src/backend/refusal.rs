@@ -110,7 +110,7 @@ impl Refusal {
         stats: &WorkerStats,
     ) -> String {
         stats.count_failure(Failure::GaveUp);
-        let node = node.map(|node| format!("node {node}")).unwrap_or_default();
+        let node = node.map_or("a node".to_owned(), |node| format!("node {node}"));
         let why = match self {
             Self::Moved(..) | Self::Ask(_) => format!("{node} keeps pointing to another"),
             Self::TryAgain => {

@@ -79,7 +79,7 @@ impl Client {
             (Local::Ping | Local::Echo, _) => return Err(command.wrong_arity()),
             (Local::Hello, _) => {
                 session.dialect.protocol = session.identity.hello(args)?.unwrap_or(protocol);
-                write_hello(out, session.dialect.protocol, session.id, "standalone");
+                write_hello(out, session.dialect.protocol, session.id, "standalone", "master");
             }
             (Local::Help, _) => answer_command(command, request.args, protocol, out)?,
             (Local::PubSub, _) => context.shared.census.answer(command, args, out)?,

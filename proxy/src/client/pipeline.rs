@@ -143,7 +143,8 @@ impl Pipeline {
         let (sequence, client, Plan { slot, traits }) =
             (self.first + self.entries.len() as u64, self.client, entry.plan);
         let lane = self.lane(slot);
-        if let Some((id, is_settled)) = context.links.route(slot, entry.dialect)
+        if let Some((id, is_settled)) =
+            context.links.route(slot, entry.dialect, traits.contains(Traits::TOLERATES_LAG))
             && let link = &mut context.links[id]
             && lane.queue.is_empty()
             && lane.admits(sequence, id, is_settled && link.is_serving)
@@ -193,7 +194,7 @@ impl Pipeline {
         let asked = entry.trouble.as_ref().and_then(|trouble| trouble.asked.as_ref());
         let (is_asking, route) = match asked {
             Some(target) => (true, Some((context.links.link_to(target, dialect), false))),
-            None => (false, context.links.route(slot, dialect)),
+            None => (false, context.links.route(slot, dialect, traits.contains(Traits::TOLERATES_LAG))),
         };
         let Some((id, is_settled)) = route else {
             if is_quiet {

@@ -75,6 +75,8 @@ impl Pipeline {
         let slot = self.entry(sequence).plan.slot;
         let place = self.lane(slot).queue.partition_point(|other| *other < sequence);
         let entry = self.entry(sequence);
+        // Whatever the trouble is, the primary knows best.
+        entry.plan.traits -= Traits::TOLERATES_LAG;
         let can_divide =
             entry.plan.traits.contains(Traits::DIVISIBLE | Traits::BARRIER) && !is_single_key(entry, context);
         let trouble = entry.trouble();

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use futures_util::future::join_all;
 use slotwise_common::address::Address;
+use slotwise_common::resp::Element;
 use slotwise_common::text::Keyword;
 
 use super::{Answer, Task, checked, unreachable};
@@ -86,6 +87,9 @@ pub(super) fn choose(answers: Vec<Answer>, fan: Fan) -> Answer {
     let chosen = match fan {
         Fan::AllSucceed => answers.into_iter().min_by_key(Result::is_ok),
         Fan::AnySucceeds => answers.into_iter().min_by_key(Result::is_err),
+        Fan::Least => answers
+            .into_iter()
+            .min_by_key(|answer| answer.as_ref().ok().map(|reply| Element::integer_of(reply))),
         Fan::Longest => answers.into_iter().max_by_key(|answer| answer.as_ref().ok().map(Vec::len)),
     };
     chosen.unwrap_or_else(|| Err("ERR no node is known".to_owned()))
@@ -102,7 +106,7 @@ pub(super) async fn run(task: &Task<'_>, fan: Fan) -> Answer {
     if request[0].is("function") && fan != Fan::Longest {
         task.note_writes(Plan { slot: None, traits: Traits::WRITE });
     }
-    let scope = if removes { Scope::Shards } else { Scope::HealthyShards };
+    let scope = if removes || fan == Fan::Least { Scope::Shards } else { Scope::HealthyShards };
     let answers = worker.ask_all(scope, task.dialect, &Outbound::new(request)).await?;
     let missed = answers
         .iter()

@@ -4,17 +4,14 @@ use std::sync::Arc;
 
 use slotwise_common::command::table;
 use slotwise_common::resp::{Element, elements, encode};
-use slotwise_common::text::Keyword;
 
 use super::fan_out::{Scope, choose};
 use super::pursuit::Pursuit;
-use super::{Answer, Task, blocking, fan_out, wait};
+use super::{Answer, Task, blocking};
 use crate::backend::Dialect;
 use crate::client::refusal;
 use crate::routing::{CROSS_SLOT, Fan, ForeignCommand, Plan};
 use crate::worker::Outbound;
-
-const FOR_ALL_SHARDS: [&str; 4] = ["save", "bgsave", "bgrewriteaof", "lastsave"];
 
 pub(super) async fn run(task: &Task<'_>) -> Answer {
     let is_queueing = task.with_client(|client, _| client.session.transaction.is_some());
@@ -28,13 +25,7 @@ pub(super) async fn run(task: &Task<'_>) -> Answer {
 }
 
 async fn execute(task: &Task<'_>) -> Answer {
-    if task.request[0].is("wait") {
-        return wait::run(task).await;
-    }
     let command = look_up(task).await?;
-    if FOR_ALL_SHARDS.contains(&command.name.as_str()) {
-        return fan_out::run(task, Fan::AllSucceed).await;
-    }
     let plan = plan(task, &command).await?;
     let request = Outbound { plan, ..Outbound::new(task.request) };
     match plan.slot {

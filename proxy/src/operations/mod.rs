@@ -115,6 +115,7 @@ async fn operate(task: &Task<'_>, operation: Operation) -> Answer {
         Operation::Select => config::select(task).await,
         Operation::Sort => sort::run(task).await,
         Operation::Subscribe(kind) => subscribe::run(task, kind).await,
+        Operation::Wait => wait::run(task).await,
         Operation::Watch => watch::watch(task).await,
     }
 }

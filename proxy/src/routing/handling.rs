@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use slotwise_common::command::{Command, Flags, table};
+use slotwise_common::command::{Command, Flags, Group, table};
 
 use super::Traits;
 use crate::pubsub::TopicKind;
@@ -75,6 +75,7 @@ pub(crate) enum Operation {
     /// SORT with patterns that name further keys.
     Sort,
     Subscribe(TopicKind),
+    Wait,
     Watch,
 }
 
@@ -87,6 +88,8 @@ pub(crate) enum Fan {
     AnySucceeds,
     /// A node that joined later may not have every function yet.
     Longest,
+    /// The least number. Like `AllSucceed`, but a shard that is down is an error.
+    Least,
 }
 
 /// What a standalone server says, and what clients that probe for a cluster expect.
@@ -141,6 +144,8 @@ fn handling(command: &Command) -> Handling {
         "keys" => Alone(Operation::Keys),
         "randomkey" => Alone(Operation::RandomKey),
         "scan" => Alone(Operation::Scan),
+        "wait" | "waitaof" => Alone(Operation::Wait),
+        "save" | "bgsave" | "bgrewriteaof" | "lastsave" => Alone(Operation::FanOut(Fan::Least)),
         "script|exists" => Alone(Operation::ScriptExists),
         "script|kill" | "function|kill" => Alone(Operation::Kill),
         "config|resetstat" | "script|load" | "script|flush" | "function|load" | "function|flush"
@@ -166,7 +171,13 @@ fn handling(command: &Command) -> Handling {
 
         _ if command.flags.contains(Flags::BLOCKING) => Alone(Operation::Blocking),
         _ => {
-            let traits = Traits::of(command);
+            let mut traits = Traits::of(command);
+            // A cursor is only good on its own node, and the others are about the primary's own state.
+            let is_bound = command.name.ends_with("scan")
+                || command.name.starts_with("object")
+                || command.name == "touch";
+            let is_read = command.flags.contains(Flags::READONLY) && command.group != Group::Scripting;
+            traits.set(Traits::TOLERATES_LAG, is_read && !is_bound);
             let is_simple = command.has_one_leading_key() && !traits.contains(Traits::PUBLISH);
             if is_simple { Handling::Simple(traits) } else { Handling::Forwarded(traits) }
         }

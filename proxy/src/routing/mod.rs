@@ -35,6 +35,8 @@ bitflags::bitflags! {
         const PUBLISH = 1 << 4;
         /// Its reply is a part of the client's.
         const PART = 1 << 5;
+        /// A replica may answer it, if `read-from` says so.
+        const TOLERATES_LAG = 1 << 6;
     }
 }
 

@@ -10,7 +10,7 @@ use slotwise_common::control::ControlConnection;
 
 use super::Atlas;
 use super::view::View;
-use crate::settings::ProxySettings;
+use crate::settings::{ProxySettings, ReadFrom};
 
 /// The least time between two refreshes, however many redirects call for one.
 const DEBOUNCE: Duration = Duration::from_millis(50);
@@ -63,6 +63,10 @@ impl Discovery<'_> {
             [std::mem::take(&mut self.unreachable), std::mem::take(&mut self.atlas.suspects.lock())].concat();
         let first = self.first_view(&doubted).await?;
         let mut witnesses = [self.atlas.load().witnesses(&first), doubted].concat();
+        if self.settings.read_from == ReadFrom::Replica {
+            let replicas = first.nodes.iter().filter(|node| !node.is_primary && !node.has_failed);
+            witnesses.extend(replicas.map(|node| node.address.clone()));
+        }
         witnesses.sort();
         witnesses.dedup();
         witnesses.retain(|node| *node != first.myself().address && !self.unreachable.contains(node));
@@ -116,15 +120,20 @@ impl Discovery<'_> {
     }
 
     async fn ask(&mut self, nodes: Vec<Address>) -> Vec<std::io::Result<View>> {
-        let patience = self.settings.connect_timeout.0;
+        let (patience, reads_from_replicas) =
+            (self.settings.connect_timeout.0, self.settings.read_from == ReadFrom::Replica);
         let asks = nodes.iter().map(|node| (node, self.links.remove(node))).map(|(node, link)| async move {
             let mut link = match link.filter(ControlConnection::is_reusable) {
                 Some(link) => link,
                 None => ControlConnection::open(node, patience).await?,
             };
             let text = link.call_text(&["CLUSTER", "NODES"]).await?;
-            let view = View::parse(text.as_bytes(), node)
+            let mut view = View::parse(text.as_bytes(), node)
                 .ok_or_else(|| std::io::Error::other("CLUSTER NODES is unreadable"))?;
+            if reads_from_replicas && !view.myself().is_primary {
+                view.is_in_step =
+                    link.call_text(&["INFO", "replication"]).await?.contains("master_link_status:up");
+            }
             Ok((link, view))
         });
         let answers = join_all(asks.collect::<Vec<_>>()).await;

@@ -15,6 +15,10 @@ pub(crate) struct Member {
     pub(crate) is_healthy: bool,
     /// When it was found to have stopped being a replica.
     pub(crate) promoted: Option<Instant>,
+    /// It is not healthy, and no answer of its matters any more: it is a replica, or has lost its slots.
+    pub(crate) is_abandoned: bool,
+    /// The indexes of its replicas that may be read from.
+    readers: Vec<usize>,
 }
 
 /// A slot's owner, packed small so that the whole table stays in cache.
@@ -71,6 +75,14 @@ impl Topology {
         slot.map_or(self.anchor, |slot| self.routes[slot.index()])
     }
 
+    /// The member to send a read to that tolerates lag. A slot's reads stay on one replica, so they never go back in time.
+    #[inline]
+    pub(crate) fn reader(&self, slot: Slot, route: Route) -> Option<usize> {
+        let readers = &self.members.get(route.member())?.readers;
+        (!readers.is_empty() && route.is_settled() && !route.is_moving())
+            .then(|| readers[slot.index() % readers.len()])
+    }
+
     pub(crate) fn destination(&self, slot: Option<Slot>) -> Option<&Member> {
         self.members.get(self.route(slot).member())
     }
@@ -109,6 +121,8 @@ impl Topology {
                 is_primary: true,
                 is_healthy: true,
                 promoted: None,
+                is_abandoned: false,
+                readers: Vec::new(),
             });
             self.members.len() - 1
         })
@@ -156,6 +170,8 @@ impl Topology {
             is_primary: node.is_primary,
             is_healthy: !node.has_failed,
             promoted: None,
+            is_abandoned: false,
+            readers: Vec::new(),
         };
         next.members = views.iter().take(1).flat_map(|view| &view.nodes).map(member).collect();
         next.members.sort_by(|left, right| {
@@ -190,8 +206,35 @@ impl Topology {
                 member.promoted = if before.is_primary { before.promoted } else { Some(Instant::now()) };
             }
         }
+        next.find_abandoned(self);
+        next.find_readers(views);
         next.choose_anchor(self.destination(None).map(|member| &member.address));
         next
+    }
+
+    fn find_abandoned(&mut self, before: &Self) {
+        let (counts, earlier_counts) = (self.slot_counts(), before.slot_counts());
+        for (member, slots) in self.members.iter_mut().zip(counts) {
+            let earlier = before
+                .members
+                .iter()
+                .zip(&earlier_counts)
+                .find(|(earlier, _)| earlier.address == member.address);
+            let is_replaced = earlier.is_some_and(|(earlier, slots)| earlier.is_abandoned || *slots > 0);
+            member.is_abandoned = !member.is_healthy && slots == 0 && (is_replaced || !member.is_primary);
+        }
+    }
+
+    fn find_readers(&mut self, views: &[View]) {
+        for view in views.iter().filter(|view| view.is_in_step) {
+            let place =
+                |node: &ViewedNode| self.members.iter().position(|member| member.address == node.address);
+            let primary = view.nodes.iter().find(|node| node.id == view.myself().follows).and_then(place);
+            if let Some((primary, replica)) = primary.zip(place(view.myself())) {
+                self.members[primary].readers.push(replica);
+                self.members[primary].readers.sort_unstable();
+            }
+        }
     }
 
     fn assign(&mut self, node: &ViewedNode, flags: u16) {

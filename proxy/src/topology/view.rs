@@ -12,6 +12,8 @@ pub(crate) struct View {
     /// The asked node's slots on their way out, each with its target's id.
     migrating: Vec<(Slot, String)>,
     importing: Vec<Slot>,
+    /// It is a replica that has been asked, and is getting its primary's stream.
+    pub(super) is_in_step: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -19,6 +21,8 @@ pub(super) struct ViewedNode {
     pub(super) id: String,
     pub(super) address: Address,
     pub(super) is_primary: bool,
+    /// The id of its primary.
+    pub(super) follows: String,
     pub(super) has_failed: bool,
     pub(super) epoch: u64,
     ranges: Vec<RangeInclusive<Slot>>,
@@ -52,10 +56,11 @@ impl ViewedNode {
 impl View {
     /// `asked` stands in for the node's own address, which it does not know until it has met another.
     pub(crate) fn parse(text: &[u8], asked: &Address) -> Option<Self> {
-        let mut view = Self { nodes: Vec::new(), migrating: Vec::new(), importing: Vec::new() };
+        let mut view =
+            Self { nodes: Vec::new(), migrating: Vec::new(), importing: Vec::new(), is_in_step: false };
         let mut myself = None;
         for line in std::str::from_utf8(text).ok()?.trim_start_matches("txt:").lines() {
-            let [id, endpoint, flags, _, _, _, epoch, _, slots @ ..] =
+            let [id, endpoint, flags, follows, _, _, epoch, _, slots @ ..] =
                 &line.split(' ').collect::<Vec<_>>()[..]
             else {
                 return None;
@@ -70,6 +75,7 @@ impl View {
                 id: (*id).to_owned(),
                 address,
                 is_primary: has_flag("master"),
+                follows: (*follows).to_owned(),
                 has_failed: has_flag("fail") || has_flag("fail?"),
                 epoch: epoch.parse().ok()?,
                 ranges: Vec::new(),

@@ -11,6 +11,7 @@ use tokio::net::TcpStream;
 
 use super::{Core, Worker};
 use crate::backend::{Asker, Fault, LinkId, PrivateConnection};
+use crate::settings::ReadFrom;
 
 /// A failed attempt to connect takes at least this long, which bounds the rate of attempts.
 const CONNECT_PAUSE: Duration = Duration::from_millis(20);
@@ -26,7 +27,14 @@ impl Worker {
         let (node, dialect, stats) = self.with(|core| {
             (core.context.links[id].node.clone(), core.context.links[id].dialect, core.context.stats)
         });
-        let fault = match PrivateConnection::open(&node, dialect, &self.shared.settings).await {
+        let open = async {
+            let mut connection = PrivateConnection::open(&node, dialect, &self.shared.settings).await?;
+            if self.shared.settings.read_from == ReadFrom::Replica {
+                connection.call(&["READONLY"]).await?;
+            }
+            Ok::<_, Fault>(connection)
+        };
+        let fault = match open.await {
             Ok(connection) => {
                 let (socket, mut replies) = (connection.wire.into_socket(), Replies::default());
                 stats.backend_connections.add(1);

@@ -61,9 +61,30 @@ fn up_forms_a_cluster_stops_it_and_resumes_it_on_other_ports() {
     let mut process = up.start(4, "");
     assert!(process.output().contains("resumed"));
     assert_eq!(Client::connect(first + 5).call("CLUSTER MYID"), id);
-    Client::connect(first).ok("MSET a 1 b 2");
+    assert_eq!(Client::connect(first).call("MGET a b"), "[1, 2]");
     process.signal(Signal::TERM);
     assert!(process.wait().success() && up.is_all_down());
+}
+
+#[test]
+fn up_gives_each_primary_its_replicas_and_resumes_after_a_failover() {
+    let up = Up::new();
+    let node = |index: u16| Client::connect(up.ports.first + 1 + index);
+    let mut process = up.start(1, "--replicas 1");
+    assert_eq!(Client::connect(up.ports.first).pipeline("MSET a 1 b 2 c 3\nWAIT 1 0"), "[OK, 1]");
+    node(3).ok("CLUSTER FAILOVER");
+    wait_until("the old primary to follow", || node(0).field("INFO", "master_link_status") == "up");
+    process.signal(Signal::TERM);
+    assert!(process.wait().success());
+
+    let mut process = up.spawn(1, "--replicas 0");
+    assert!(!process.wait().success() && process.output().contains("has 1 replicas, not 0"));
+    let _process = up.start(1, "");
+    assert_eq!(Client::connect(up.ports.first).call("MGET a b c"), "[1, 2, 3]");
+    assert_eq!(
+        [0, 1, 3, 4].map(|index| node(index).field("INFO", "role")),
+        ["slave", "master", "master", "slave"]
+    );
 }
 
 #[test]
@@ -96,7 +117,8 @@ fn a_bad_start_is_one_line_that_names_the_cause() {
         ("node --no-such-setting 1".to_owned(), "no-such-setting".to_owned()),
         ("node --cluster-node-timout 1".into(), "did you mean '--cluster-node-timeout'".into()),
         ("node --threads many".into(), "'many' for threads".into()),
-        ("node --appendonly yes".into(), "appendonly".into()),
+        ("node --appendfsync sometimes".into(), "appendfsync".into()),
+        ("node --dbfilename ../dump.rdb".into(), "dbfilename".into()),
         ("node --config missing.toml".into(), "missing.toml".into()),
         (format!("node --port {taken}"), format!("127.0.0.1:{taken} (port)")),
         (format!("node --port {free} --metrics-port {taken}"), "(metrics-port)".into()),

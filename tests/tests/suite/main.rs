@@ -6,4 +6,6 @@ mod commands;
 mod differential;
 mod isolation;
 mod migrate;
+mod persistence;
 mod proxy;
+mod replication;

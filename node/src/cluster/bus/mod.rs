@@ -7,7 +7,7 @@ mod wire;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
 use slotwise_common::workers::accept;
@@ -56,10 +56,11 @@ impl Bus {
         let cluster = &*self.cluster;
         let mut state = cluster.lock_between_transactions();
         let machine = state.machine.at(cluster.clock.now());
+        machine.set_offset(cluster.journal.offset());
         let result = input(machine);
         let (actions, revision, is_up) = (machine.take_actions(), machine.revision(), machine.is_up());
         let has_slot_news = machine.has_slot_news();
-        cluster.relay.has_peers.store(!machine.roster().peers().is_empty(), Relaxed);
+        cluster.show(&mut state);
         drop(state);
         if has_slot_news {
             drop(cluster.catch_up());
@@ -131,7 +132,10 @@ impl Bus {
     async fn relay(&'static self) {
         loop {
             for publication in self.cluster.relay.outgoing().await {
-                self.drive(|machine| machine.broadcast(Body::Publish(publication)));
+                self.drive(|machine| match publication.is_sharded {
+                    true => machine.tell_shard(Body::Publish(publication)),
+                    false => machine.broadcast(Body::Publish(publication)),
+                });
                 // A burst must hold up neither heartbeats nor the writing of its own frames.
                 consume_budget().await;
             }
@@ -180,6 +184,7 @@ impl Bus {
                 self.cluster.changed.notify_one();
             } else {
                 saved.send_replace(revision);
+                self.drive(|_| ());
             }
         }
     }

@@ -42,6 +42,7 @@ mod kind {
     pub(super) const VOTE_REQUEST: u16 = 5;
     pub(super) const VOTE: u16 = 6;
     pub(super) const UPDATE: u16 = 7;
+    pub(super) const PAUSE_REQUEST: u16 = 8;
     pub(super) const PUBLISH_SHARD: u16 = 10;
 }
 
@@ -57,6 +58,7 @@ mod node_flag {
 }
 
 mod message_flag {
+    pub(super) const PAUSED: u8 = 1;
     pub(super) const FORCED: u8 = 1 << 1;
     /// Set even when there are none, to show that the sender reads them.
     pub(super) const EXTENSIONS: u8 = 1 << 2;
@@ -111,7 +113,7 @@ impl Prefix {
 
     /// Whether the frame is to be decoded. Any other is skipped, so that newer peers can add types.
     pub(super) fn is_understood(self) -> bool {
-        self.version == VERSION && matches!(self.kind, kind::PING..=kind::UPDATE | kind::PUBLISH_SHARD)
+        self.version == VERSION && matches!(self.kind, kind::PING..=kind::PAUSE_REQUEST | kind::PUBLISH_SHARD)
     }
 
     fn max_len(self) -> usize {
@@ -157,6 +159,7 @@ pub(super) fn encode(message: &Message) -> Vec<u8> {
         }
         Body::VoteRequest { .. } => kind::VOTE_REQUEST,
         Body::Vote => kind::VOTE,
+        Body::PauseRequest => kind::PAUSE_REQUEST,
         Body::Publish(Publication { is_sharded, channel, payload }) => {
             put(&mut body, [channel, payload].map(|part| (part.len() as u32).to_be_bytes()).as_flattened());
             put(&mut body, channel);
@@ -169,6 +172,7 @@ pub(super) fn encode(message: &Message) -> Vec<u8> {
         | flag_if(message.never_fails_over, node_flag::NO_FAILOVER)
         | flag_if(message.reads_extensions, node_flag::READS_EXTENSIONS);
     let message_flags = flag_if(message.reads_extensions, message_flag::EXTENSIONS)
+        | flag_if(message.is_paused, message_flag::PAUSED)
         | flag_if(matches!(message.body, Body::VoteRequest { forced: true }), message_flag::FORCED);
 
     let mut out = Vec::with_capacity(HEADER_LEN + body.len());
@@ -286,6 +290,7 @@ pub(super) fn decode(frame: &[u8]) -> Result<Message, Malformed> {
         kind::FAIL => Body::Fail(input.node_id()?.ok_or(Malformed::Id)?),
         kind::VOTE_REQUEST => Body::VoteRequest { forced: message_flags & message_flag::FORCED != 0 },
         kind::VOTE => Body::Vote,
+        kind::PAUSE_REQUEST => Body::PauseRequest,
         kind::UPDATE => Body::Update {
             epoch: Epoch(input.u64()?),
             owner: input.node_id()?.ok_or(Malformed::Id)?,
@@ -315,6 +320,7 @@ pub(super) fn decode(frame: &[u8]) -> Result<Message, Malformed> {
         slots,
         replication_offset,
         cluster_is_up: state == 0,
+        is_paused: message_flags & message_flag::PAUSED != 0,
         never_fails_over: node_flags & node_flag::NO_FAILOVER != 0,
         reads_extensions,
         body,

@@ -7,6 +7,7 @@ use super::Machine;
 use super::membership::BAN;
 use crate::cluster::contact::Contact;
 use crate::cluster::id::{Epoch, NodeId};
+use crate::cluster::member::Member;
 use crate::cluster::message::Beat;
 use crate::cluster::slot_set::{Run, SlotSet};
 use crate::cluster::topology::{Topology, Transfer};
@@ -42,15 +43,26 @@ pub(crate) enum Refusal {
     HasEpoch,
     #[error("The cluster has too many nodes")]
     Full,
-}
-
-/// The forms of CLUSTER SETSLOT, each with the node's id as it was typed.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum SlotChange<'a> {
-    Migrating(&'a [u8]),
-    Importing(&'a [u8]),
-    Stable,
-    Node(&'a [u8]),
+    #[error("Please use {0} only with masters.")]
+    OnlyPrimaries(&'static str),
+    #[error("Can't forget my master!")]
+    ForgetsPrimary,
+    #[error("Can't replicate myself")]
+    ReplicatesMyself,
+    #[error("I can only replicate a master, not a replica.")]
+    ReplicatesReplica,
+    #[error("To set a master the node must be empty and without assigned slots.")]
+    NotEmpty,
+    #[error("You should send CLUSTER FAILOVER to a replica")]
+    NotReplica,
+    #[error("I'm a replica but my master is unknown to me")]
+    PrimaryUnknown,
+    #[error("Master is down or failed, please use CLUSTER FAILOVER FORCE")]
+    PrimaryIsDown,
+    #[error(
+        "This replica has met something that it cannot apply (see INFO replication), so it does not stand for election"
+    )]
+    Faulty,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +80,9 @@ impl Machine {
         &mut self,
         runs: impl IntoIterator<Item = Result<Run, E>>,
     ) -> Result<(), E> {
+        if !self.is_primary() {
+            return Err(Refusal::OnlyPrimaries("ADDSLOTS").into());
+        }
         let slots = select(runs, |slot| self.roster().owner(slot).map(|_| Refusal::Busy(slot)))?;
         self.reassign(&slots, Some(self.my_id()));
         Ok(())
@@ -97,59 +112,9 @@ impl Machine {
         }
     }
 
-    /// Nothing may add a key to the slot between the reading of `holds_keys` and the change taking effect.
-    pub(crate) fn set_slot(
-        &mut self,
-        slot: Slot,
-        change: SlotChange,
-        holds_keys: bool,
-    ) -> Result<(), Refusal> {
-        let is_mine = self.roster().is_mine(slot);
-        let transfer = match change {
-            SlotChange::Migrating(_) if !is_mine => return Err(Refusal::NotOwner(slot)),
-            SlotChange::Importing(_) if is_mine => return Err(Refusal::AlreadyOwner(slot)),
-            SlotChange::Migrating(name) => Some(Transfer::Migrating { to: self.counterpart(name)? }),
-            SlotChange::Importing(name) => {
-                Some(Transfer::Importing { from: self.counterpart(name)?, since: self.now })
-            }
-            SlotChange::Stable => None,
-            SlotChange::Node(name) => {
-                return self.bind_slot(slot, self.primary_named(name, Refusal::UnknownNode)?, holds_keys);
-            }
-        };
-        self.set_transfer(slot, transfer);
-        Ok(())
-    }
-
-    fn bind_slot(&mut self, slot: Slot, owner: NodeId, holds_keys: bool) -> Result<(), Refusal> {
-        let is_for_me = owner == self.my_id();
-        if self.roster().is_mine(slot) && !is_for_me && holds_keys {
-            return Err(Refusal::HoldsKeys(slot));
-        }
-        match self.transfer(slot) {
-            Some(Transfer::Importing { from, .. }) if is_for_me => self.finish_import(slot, from),
-            Some(Transfer::Migrating { .. }) if !holds_keys => {
-                self.set_transfer(slot, None);
-                // The target has not claimed the slot, and may be waiting to hear that it is free.
-                self.has_news = true;
-            }
-            _ => {}
-        }
-        self.assign(slot, Some(owner));
-        Ok(())
-    }
-
-    fn primary_named(&self, name: &[u8], unknown: fn(String) -> Refusal) -> Result<NodeId, Refusal> {
-        match NodeId::parse(name).and_then(|id| self.roster().get(id)) {
-            Some(member) if member.is_primary() => Ok(member.id),
-            Some(_) => Err(Refusal::NotPrimary),
-            None => Err(unknown(excerpt(name).into())),
-        }
-    }
-
-    fn counterpart(&self, name: &[u8]) -> Result<NodeId, Refusal> {
-        let id = self.primary_named(name, Refusal::UnknownCounterpart)?;
-        if id == self.my_id() { Err(Refusal::CounterpartIsMyself) } else { Ok(id) }
+    pub(crate) fn member_named(&self, name: &[u8]) -> Result<&Member, Refusal> {
+        let member = NodeId::parse(name).and_then(|id| self.roster().get(id));
+        member.ok_or_else(|| Refusal::UnknownNode(excerpt(name).into()))
     }
 
     pub(crate) fn meet(&mut self, contact: Contact) -> Result<(), Refusal> {
@@ -161,6 +126,8 @@ impl Machine {
         let id = NodeId::parse(name).ok_or_else(unknown)?;
         if id == self.my_id() {
             return Err(Refusal::ForgetsMyself);
+        } else if self.roster().myself().primary() == Some(id) {
+            return Err(Refusal::ForgetsPrimary);
         }
         if let Some(position) = self.handshakes.iter().position(|handshake| handshake.alias == id) {
             let handshake = self.handshakes.swap_remove(position);
@@ -184,7 +151,10 @@ impl Machine {
         Ok(())
     }
 
+    /// A replica's keys are for the caller to remove.
     pub(crate) fn reset(&mut self, reset: Reset) {
+        self.leave_shard();
+        self.health.comeback = None;
         self.close_links_where(|_, _| true);
         self.handshakes.clear();
         self.bans.clear();

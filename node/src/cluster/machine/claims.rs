@@ -4,7 +4,7 @@ use slotwise_common::slot::Slot;
 
 use super::Machine;
 use super::inbox::Arrival;
-use crate::cluster::id::{Epoch, NodeId, ShardId};
+use crate::cluster::id::{Epoch, NodeId};
 use crate::cluster::member::{LinkId, Member};
 use crate::cluster::message::{Body, Message};
 use crate::cluster::slot_set::SlotSet;
@@ -17,8 +17,10 @@ impl Machine {
         if let Some(winner) = self.weigh_claims(sender, config_epoch, slots) {
             self.send_update(arrival.link, winner);
         }
-        self.confirm_handovers(arrival);
-        self.finish_abandoned_imports(arrival);
+        if self.is_primary() {
+            self.confirm_handovers(arrival);
+            self.finish_abandoned_imports(arrival);
+        }
     }
 
     pub(super) fn hear_update(&mut self, owner: NodeId, epoch: Epoch, slots: &SlotSet) {
@@ -44,37 +46,50 @@ impl Machine {
     fn weigh_claims(&mut self, peer: NodeId, epoch: Epoch, claimed: &SlotSet) -> Option<NodeId> {
         let member = self.topology.roster.peer_mut(peer)?;
         member.disowned = member.slots.without(claimed);
-        let (mut winner, mut lost) = (None, 0);
+        let (mut winner, mut lost, mut has_gained) = (None, Vec::new(), false);
         for slot in claimed.without(&member.slots).iter() {
             match self.claimant(slot) {
                 Some(rival) if rival.epoch > epoch => winner = Some(rival.id),
                 // The collision has to be resolved first.
                 Some(rival) if rival.epoch == epoch => {}
-                _ if self.is_handed_over_by(peer, slot) => {}
+                _ if self.is_primary() && self.is_handed_over_by(peer, slot) => {}
                 _ => {
-                    if self.roster().is_mine(slot) {
-                        self.slot_news.lost.insert(slot);
-                        lost += 1;
-                    }
+                    lost.extend(self.roster().is_mine(slot).then_some(slot));
+                    has_gained = true;
                     self.hand_to(slot, peer, epoch);
                 }
             }
         }
-        if lost > 0 {
-            tracing::debug!(node = %peer, %epoch, slots = lost, "slots have passed to a greater epoch");
+        // A successor has the same keys, so they are kept for a partial sync.
+        let is_replaced = has_gained && self.follow_successor(peer);
+        if !is_replaced && !lost.is_empty() {
+            tracing::debug!(node = %peer, %epoch, slots = lost.len(), "slots have passed to a greater epoch");
             if self.roster().share_a_shard(self.my_id(), peer) {
-                // Its replica has replaced it, and a shard has only one primary.
-                self.topology.roster.myself_mut().shard = ShardId::random(&mut self.random);
+                self.replaced_at.get_or_insert(self.now);
+            }
+            for slot in lost {
+                self.slot_news.lost.insert(slot);
+                self.set_transfer(slot, None);
             }
         }
-        self.outbid(peer, epoch);
+        if self.is_primary() {
+            self.outbid(peer, epoch);
+        } else if self.head().id == peer {
+            self.handovers.retain(|slot, _| !claimed.contains(*slot));
+        }
         self.follow_failover(peer, epoch);
         winner
     }
 
     fn hand_to(&mut self, slot: Slot, owner: NodeId, epoch: Epoch) {
+        let is_taken_back = self.is_handed_over_by(owner, slot);
         self.assign(slot, Some(owner));
         let transfer = match self.transfer(slot) {
+            // This replica has the keys, whether or not its primary gets to claim the slot.
+            None if is_taken_back => Some(Transfer::Importing { from: owner, since: self.now }),
+            transfer if self.roster().share_a_shard(self.my_id(), owner) => {
+                transfer.filter(|transfer| matches!(transfer, Transfer::Migrating { .. }))
+            }
             // The claim has won for want of another, and may date from before the source had the slot.
             Some(Transfer::Importing { from, .. })
                 if self.roster().get(from).is_some_and(|source| source.epoch > epoch) =>
@@ -90,7 +105,7 @@ impl Machine {
     }
 
     /// Points the transfers with a shard at the primary that has taken it over.
-    fn follow_failover(&mut self, primary: NodeId, epoch: Epoch) {
+    pub(super) fn follow_failover(&mut self, primary: NodeId, epoch: Epoch) {
         let is_replaced = |peer: NodeId| {
             let is_older = || self.roster().get(peer).is_some_and(|peer| peer.epoch < epoch);
             peer != primary && self.roster().share_a_shard(peer, primary) && is_older()

@@ -29,14 +29,14 @@ impl Machine {
 
     /// Two primaries with one epoch could both keep a slot for ever. The one with the lower id moves on.
     pub(super) fn resolve_epoch_collision(&mut self, peer: NodeId, epoch: Epoch) {
-        if epoch == self.my_epoch() && self.my_id() < peer {
+        if self.is_primary() && epoch == self.my_epoch() && self.my_id() < peer {
             self.take_epoch(self.topology.current_epoch.next());
             self.has_news = true;
         }
     }
 
     pub(super) fn take_epoch(&mut self, epoch: Epoch) {
-        if self.my_epoch() != epoch {
+        if self.roster().myself().epoch != epoch {
             tracing::info!(%epoch, "this node has a new config epoch");
             self.topology.roster.myself_mut().epoch = epoch;
             self.observe_epoch(epoch);

@@ -34,14 +34,19 @@ impl Machine {
         if member.failure_reports.len() + own_report < roster.majority() {
             return;
         }
-        let reports = member.failure_reports.iter().filter(|(reporter, made)| {
-            self.since(**made) <= REPORT_LIFETIME * self.config.node_timeout
-                && roster.get(**reporter).is_some_and(Member::is_voter)
-        });
-        if reports.count() + own_report >= roster.majority() {
+        if self.failure_reports(member) + own_report >= roster.majority() {
             self.mark_failed(id);
             self.broadcast(Body::Fail(id));
         }
+    }
+
+    /// How many primaries with slots have lately said that they cannot reach a node.
+    pub(crate) fn failure_reports(&self, member: &Member) -> usize {
+        let reports = member.failure_reports.iter().filter(|(reporter, made)| {
+            self.since(**made) <= REPORT_LIFETIME * self.config.node_timeout
+                && self.roster().get(**reporter).is_some_and(Member::is_voter)
+        });
+        reports.count()
     }
 
     pub(super) fn mark_failed(&mut self, id: NodeId) {
@@ -80,7 +85,11 @@ impl Machine {
         let is_recent =
             |member: &Member| self.since(member.failed_at) <= FAILOVER_WINDOW * self.config.node_timeout;
         self.roster().get(id).is_some_and(|member| member.is_voter() && is_recent(member))
-            && self.roster().peers().iter().any(|peer| peer.primary() == Some(id) && !peer.never_fails_over)
+            && self
+                .roster()
+                .members()
+                .iter()
+                .any(|other| other.primary() == Some(id) && !other.never_fails_over)
     }
 
     fn set_liveness(&mut self, id: NodeId, liveness: Liveness) {

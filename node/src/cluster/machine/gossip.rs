@@ -96,7 +96,7 @@ impl Machine {
         let bans = self.bans.iter().filter(|(_, ban)| !ban.is_lifted);
         let seconds_left = bans.map(|(id, ban)| (*id, ban.until.saturating_sub(self.now) / 1000));
         Extensions {
-            shard: Some(myself.shard),
+            shard: Some(self.roster().shard_of(myself)),
             profile: myself.profile.clone(),
             forgotten: seconds_left.filter(|(_, seconds)| *seconds > 0).collect(),
         }

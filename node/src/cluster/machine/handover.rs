@@ -18,6 +18,8 @@ const EMPTY_IMPORT_GRACE: Millis = 1000;
 ///
 /// The importer's new epoch is only the greatest that it knows of. If the source has just taken a
 /// greater one, its old claim would win the slot back, and the keys that have moved would be dropped.
+///
+/// On a replica it lasts until the primary claims the slot, which that may not live to do.
 pub(super) struct Handover {
     source: NodeId,
     since: Millis,
@@ -33,11 +35,13 @@ impl Handover {
 impl Machine {
     pub(super) fn finish_import(&mut self, slot: Slot, source: NodeId) {
         self.set_transfer(slot, None);
-        self.assign(slot, Some(self.my_id()));
-        self.bump_epoch();
-        self.has_news = true;
+        self.assign(slot, Some(self.head().id));
         self.handovers.insert(slot, Handover { source, since: self.now, outbids: 0 });
-        self.ping_soon(source);
+        if self.is_primary() {
+            self.bump_epoch();
+            self.has_news = true;
+            self.ping_soon(source);
+        }
     }
 
     pub(super) fn is_handed_over_by(&self, peer: NodeId, slot: Slot) -> bool {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use slotwise_common::slot::Slot;
 
 use super::Machine;
+use super::comeback::Comeback;
 use crate::cluster::id::{Millis, NodeId};
 use crate::cluster::message::Liveness;
 use crate::cluster::roster::Roster;
@@ -23,12 +24,25 @@ pub(super) struct Health {
     pub(super) suspects: BTreeSet<NodeId>,
     starting_until: Millis,
     rejoining_until: Millis,
+    pub(super) comeback: Option<Comeback>,
 }
 
 impl Health {
     pub(super) fn at_start(roster: &Roster, now: Millis) -> Self {
         let starting_until = if roster.myself().is_voter() { now + START_DELAY } else { now };
-        Self { is_up: false, is_stale: true, suspects: BTreeSet::new(), starting_until, rejoining_until: now }
+        Self {
+            is_up: false,
+            is_stale: true,
+            suspects: BTreeSet::new(),
+            starting_until,
+            rejoining_until: now,
+            comeback: None,
+        }
+    }
+
+    /// The node has a new role, so there is no more doubt about the old one.
+    pub(super) fn forget_absence(&mut self) {
+        (self.starting_until, self.rejoining_until, self.comeback) = (0, 0, None);
     }
 }
 
@@ -59,13 +73,16 @@ impl Machine {
         let voters = || roster.members().iter().filter(|member| member.is_voter());
         if voters().filter(|voter| voter.liveness == Liveness::Alive).count() < roster.majority() {
             let delay = self.config.node_timeout.clamp(MIN_REJOIN_DELAY, MAX_REJOIN_DELAY);
-            self.health.rejoining_until = self.now + delay;
+            self.health.rejoining_until = if roster.myself().is_primary() { self.now + delay } else { 0 };
             return Some("this node cannot reach a majority of the primaries");
         }
         let served =
             voters().filter(|voter| voter.liveness != Liveness::Failed).map(|voter| voter.slots.len());
         if self.config.require_full_coverage && served.sum::<usize>() < Slot::COUNT {
             return Some("some slots have no working owner (cluster-require-full-coverage)");
+        }
+        if self.health.comeback.is_some() {
+            return Some("a replica may have more than this node has loaded");
         }
         let is_starting = self.now < self.health.starting_until
             && !roster.peers().iter().all(|peer| peer.pulse.has_answered);

@@ -85,6 +85,7 @@ impl Machine {
         if is_answer {
             self.hear_answer(sender);
         }
+        self.hear_of_pause(message);
         match &message.body {
             Body::Heartbeat(_, gossip) => {
                 self.hear_rumors(sender, &gossip.rumors);
@@ -94,9 +95,12 @@ impl Machine {
             }
             Body::Fail(failed) => self.mark_failed(*failed),
             Body::Update { owner, epoch, slots } => self.hear_update(*owner, *epoch, slots),
-            Body::VoteRequest { forced } => self.consider_vote(arrival, *forced),
-            // A primary stands in no election.
-            Body::Vote => {}
+            Body::VoteRequest { forced } => {
+                self.hear_of_rival(message.current_epoch);
+                self.consider_vote(arrival, *forced);
+            }
+            Body::Vote => self.count_vote(message),
+            Body::PauseRequest => self.hear_pause_request(sender),
             // The bus hands it to the subscribers.
             Body::Publish(_) => {}
         }
@@ -121,6 +125,10 @@ impl Machine {
         }
         if role == Role::Primary {
             self.hear_claims(arrival);
+            // Only a heartbeat says which shard its sender is in now.
+            if matches!(arrival.message.body, Body::Heartbeat(..)) {
+                self.follow_successor(sender);
+            }
             self.resolve_epoch_collision(sender, config_epoch);
         }
     }
@@ -169,9 +177,11 @@ impl Machine {
             self.promote(heir, epoch, true);
         }
         slots.iter().for_each(|slot| self.assign(slot, heir));
+        heir.into_iter().for_each(|heir| self.follow_failover(heir, epoch));
         if let Some(member) = self.topology.roster.peer_mut(id) {
             (member.role, member.epoch) = (Role::Replica(primary), Epoch::ZERO);
         }
         self.revise();
+        self.tend_role();
     }
 }

@@ -199,6 +199,14 @@ impl Machine {
         self.actions.push(Action::Broadcast(links, self.message(body)));
     }
 
+    /// To the other nodes of this shard.
+    pub(in crate::cluster) fn tell_shard(&mut self, body: Body) {
+        let mates =
+            self.roster().peers().iter().filter(|peer| self.roster().share_a_shard(peer.id, self.my_id()));
+        let links = mates.filter_map(|peer| peer.pulse.outbound).collect();
+        self.actions.push(Action::Broadcast(links, self.message(body)));
+    }
+
     fn message(&self, body: Body) -> Message {
         let myself = self.roster().myself();
         Message {
@@ -206,8 +214,9 @@ impl Machine {
             role: myself.role,
             contact: self.config.announced.clone(),
             current_epoch: self.topology.current_epoch,
-            config_epoch: myself.epoch,
-            slots: myself.slots.clone(),
+            config_epoch: self.my_epoch(),
+            slots: self.head().slots.without(&self.head().disowned),
+            is_paused: self.is_frozen(),
             replication_offset: myself.replication_offset,
             cluster_is_up: self.is_up(),
             never_fails_over: myself.never_fails_over,

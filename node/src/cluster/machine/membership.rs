@@ -177,7 +177,7 @@ impl Machine {
     pub(super) fn hear_of_ban(&mut self, id: NodeId, seconds: u64) {
         let until = self.now + seconds.saturating_mul(1000).min(BAN);
         let is_echo = self.bans.get(&id).is_some_and(|ban| ban.is_lifted && until <= ban.until + BAN_ECHO);
-        if !is_echo {
+        if !is_echo && self.roster().myself().primary() != Some(id) {
             self.expel(id, until);
         }
     }

@@ -6,6 +6,8 @@
 
 mod admin;
 mod claims;
+mod comeback;
+mod election;
 mod epochs;
 mod failure;
 mod gossip;
@@ -13,7 +15,10 @@ mod handover;
 mod health;
 mod inbox;
 mod links;
+mod manual;
 mod membership;
+mod roles;
+mod setslot;
 #[cfg(test)]
 mod tests;
 mod votes;
@@ -24,15 +29,21 @@ use hashbrown::HashMap;
 use slotwise_common::address::Address;
 use slotwise_common::slot::Slot;
 
-pub(crate) use self::admin::{Refusal, Reset, SlotChange};
+pub(crate) use self::admin::{Refusal, Reset};
+use self::election::Election;
 use self::handover::Handover;
 use self::health::Health;
 pub(crate) use self::links::Direction;
 use self::links::Link;
+pub(crate) use self::manual::Failover;
+use self::manual::{Abdication, ManualFailover};
 use self::membership::{Ban, Handshake};
+pub(crate) use self::roles::LinkNews;
+use self::roles::Replica;
+pub(crate) use self::setslot::SlotChange;
 use super::contact::Contact;
 use super::id::{Epoch, Millis, NodeId};
-use super::member::LinkId;
+use super::member::{LinkId, Member};
 use super::message::{Beat, Message};
 use super::roster::Roster;
 use super::slot_set::SlotSet;
@@ -48,6 +59,12 @@ pub(super) struct Config {
     pub(super) require_full_coverage: bool,
     /// Without an IP address, peers use the one that they see.
     pub(super) announced: Contact,
+    pub(super) never_fails_over: bool,
+    /// A replica that has been without its primary for longer does not stand.
+    pub(super) longest_unlinked: Option<Millis>,
+    pub(super) manual_failover_timeout: Millis,
+    /// Whether writes are only answered once replicas have them.
+    pub(super) waits_for_replicas: bool,
 }
 
 #[derive(Debug)]
@@ -70,6 +87,8 @@ pub(super) struct SlotNews {
     pub(super) changed: SlotSet,
     /// Another node has won them from this one, whose keys in them are void.
     pub(super) lost: SlotSet,
+    /// This node has become a primary or a replica, or has another primary.
+    pub(super) has_new_role: bool,
 }
 
 pub(crate) struct Machine {
@@ -88,6 +107,16 @@ pub(crate) struct Machine {
     links: HashMap<LinkId, Link>,
     last_link: LinkId,
     health: Health,
+    replica: Replica,
+    /// Whether this replica has had its present primary's stream.
+    is_in_step: bool,
+    election: Option<Election>,
+    /// For each primary, the replica that has lately had this node's vote, and when.
+    votes: BTreeMap<NodeId, (NodeId, Millis)>,
+    manual_failover: Option<ManualFailover>,
+    abdication: Option<Abdication>,
+    /// When this primary lost some of its slots, but not all, to one of its replicas.
+    replaced_at: Option<Millis>,
     /// The IP address in nodes.conf may be that of an earlier run.
     knows_own_ip: bool,
     last_tick: Millis,
@@ -105,7 +134,19 @@ impl Machine {
             random,
             now,
             health: Health::at_start(&topology.roster, now),
+            slot_news: SlotNews {
+                changed: Slot::all().collect(),
+                lost: SlotSet::default(),
+                has_new_role: !topology.roster.myself().is_primary(),
+            },
             topology,
+            replica: Replica::Empty,
+            is_in_step: false,
+            election: None,
+            votes: BTreeMap::new(),
+            manual_failover: None,
+            abdication: None,
+            replaced_at: None,
             revision: Revision::default(),
             handshakes: Vec::new(),
             bans: BTreeMap::new(),
@@ -118,10 +159,11 @@ impl Machine {
             last_tick: now,
             next_random_ping: now,
             has_news: false,
-            slot_news: SlotNews { changed: Slot::all().collect(), lost: SlotSet::default() },
+
             actions: Vec::new(),
         };
         machine.adopt_announced_contact();
+        machine.announce_candidacy();
         machine
     }
 
@@ -136,6 +178,7 @@ impl Machine {
             self.knows_own_ip &= self.config.announced.ip == config.announced.ip;
             self.config = config;
             self.adopt_announced_contact();
+            self.announce_candidacy();
         }
     }
 
@@ -149,12 +192,17 @@ impl Machine {
             self.suspect_silent_peers();
         }
         self.dial_unlinked_peers();
+        self.tend_role();
+        self.tend_manual_failover();
+        self.announce_yielding();
         self.ping_peers();
         self.health.is_stale = true;
     }
 
     /// Concludes the inputs given so far, and returns what is to be done about them.
     pub(super) fn take_actions(&mut self) -> Vec<Action> {
+        self.review_comeback();
+        self.tend_election();
         self.review_health();
         if std::mem::take(&mut self.has_news) {
             for (peer, link) in self.open_outbound_links() {
@@ -188,11 +236,17 @@ impl Machine {
         self.topology.current_epoch
     }
 
+    /// A replica's is its primary's.
     pub(crate) fn my_epoch(&self) -> Epoch {
-        self.roster().myself().epoch
+        self.head().epoch
     }
 
-    fn my_id(&self) -> NodeId {
+    /// This node, or its primary.
+    fn head(&self) -> &Member {
+        self.my_primary().unwrap_or(self.roster().myself())
+    }
+
+    pub(crate) fn my_id(&self) -> NodeId {
         self.roster().myself().id
     }
 

@@ -2,8 +2,8 @@
 
 use super::Machine;
 use super::inbox::Arrival;
-use crate::cluster::id::NodeId;
-use crate::cluster::message::{Body, Liveness, Message, Role};
+use crate::cluster::id::{Millis, NodeId};
+use crate::cluster::message::{Body, Liveness, Message};
 
 #[derive(Debug, thiserror::Error)]
 enum Denial {
@@ -15,6 +15,8 @@ enum Denial {
     NoPrimary,
     #[error("its primary has not failed")]
     PrimaryIsUp,
+    #[error("another replica of its primary has just had this node's vote")]
+    SiblingMayHaveWon,
     #[error("some of its slots have passed to {0}")]
     Outdated(NodeId),
 }
@@ -32,6 +34,8 @@ impl Machine {
                 tracing::info!(%candidate, %epoch, "voting for a replica");
                 // The revision holds the vote back until it is on disk, so a restart cannot lead to a second.
                 self.topology.last_vote = epoch;
+                self.votes.retain(|_, (_, cast)| self.now - *cast <= 2 * self.config.node_timeout);
+                self.votes.extend(arrival.message.primary().map(|primary| (primary, (candidate, self.now))));
                 self.revise();
                 self.send(link, Body::Vote);
             }
@@ -51,10 +55,17 @@ impl Machine {
         if request.current_epoch <= self.topology.last_vote {
             return Err(Denial::AlreadyVoted);
         }
-        let Role::Replica(Some(primary)) = request.role else { return Err(Denial::NoPrimary) };
-        let primary = self.roster().get(primary).ok_or(Denial::NoPrimary)?;
-        if primary.liveness != Liveness::Failed && !is_forced {
+        let primary = request.primary().and_then(|id| self.roster().get(id)).ok_or(Denial::NoPrimary)?;
+        let has_failed =
+            primary.liveness == Liveness::Failed || primary.id == self.my_id() && self.is_yielding();
+        if !has_failed && !is_forced {
             return Err(Denial::PrimaryIsUp);
+        }
+        let is_recent = |(sibling, cast): &(NodeId, Millis)| {
+            *sibling != request.sender && self.since(*cast) < 2 * self.config.node_timeout
+        };
+        if self.votes.get(&primary.id).is_some_and(is_recent) && !is_forced {
+            return Err(Denial::SiblingMayHaveWon);
         }
         let mut claimants = request.slots.iter().filter_map(|slot| self.claimant(slot));
         match claimants.find(|owner| owner.epoch > request.config_epoch) {

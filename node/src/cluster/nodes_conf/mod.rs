@@ -7,7 +7,7 @@ mod tests;
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use slotwise_common::process::Fatal;
 
@@ -15,6 +15,7 @@ pub(super) use self::parse::parse;
 pub(super) use self::render::{Audience, render, render_member};
 use super::id::Millis;
 use super::topology::Topology;
+use crate::persistence::folder::sync_name;
 
 /// Where nodes.conf is, and how it is replaced.
 pub(super) struct NodesConf {
@@ -45,8 +46,7 @@ impl NodesConf {
         file.write_all(text.as_bytes())?;
         file.sync_data()?;
         fs::rename(&temporary, &self.path)?;
-        let folder = self.path.parent().filter(|folder| !folder.as_os_str().is_empty());
-        File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+        sync_name(&self.path)
     }
 }
 

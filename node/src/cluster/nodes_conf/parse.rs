@@ -48,11 +48,6 @@ pub(in crate::cluster) fn parse(
 
     let myself =
         entries.iter().find(|entry| entry.is_myself).ok_or_else(|| at_end("no node is marked myself"))?;
-    if !myself.member.is_primary() {
-        return Err(at(myself.line)(
-            "this node is a replica, and this version runs only as a primary".to_owned(),
-        ));
-    }
     // What a node says of itself follows from its settings.
     let own = Member {
         profile: Profile::default(),
@@ -179,9 +174,6 @@ fn parse_address(member: &mut Member, field: &str) -> Result<(), String> {
 
 /// Reads `slot`, `first-last`, `[slot->-target]` or `[slot-<-source]`.
 fn add_slots(topology: &mut Topology, entry: &Entry, field: &str) -> Result<(), String> {
-    if !entry.member.is_primary() {
-        return Err("a replica has slots".to_owned());
-    }
     if let Some(inner) = field.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
         let (number, transfer) = match (inner.split_once("->-"), inner.split_once("-<-")) {
             (Some((number, to)), _) if entry.is_myself => (number, Transfer::Migrating { to: node_id(to)? }),
@@ -195,6 +187,9 @@ fn add_slots(topology: &mut Topology, entry: &Entry, field: &str) -> Result<(), 
         }
         topology.transfers.insert(slot(number)?, transfer);
         return Ok(());
+    }
+    if !entry.member.is_primary() {
+        return Err("a replica has slots".to_owned());
     }
     let (first, last) = field.split_once('-').unwrap_or((field, field));
     let run = Run { first: slot(first)?, last: slot(last)? };

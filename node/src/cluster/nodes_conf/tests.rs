@@ -52,7 +52,7 @@ fn damage_is_named_with_its_line() {
         (
             "myself,master",
             "myself,slave",
-            "line 2: this node is a replica, and this version runs only as a primary",
+            "line 2: a replica has slots",
         ),
         (" lastVoteEpoch 3", "", "line 5: lastVoteEpoch is missing"),
     ] {

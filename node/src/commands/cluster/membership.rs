@@ -51,6 +51,7 @@ pub(super) fn reset(call: &mut Call) -> Outcome {
         [_] => return Err(Error::SYNTAX),
         _ => return Err(too_many_arguments(call)),
     };
+    super::replicas::leave_shard(call)?;
     change(call, |machine, locks| {
         if holds_any_key(locks) {
             return Err("ERR CLUSTER RESET can't be called with master nodes containing keys".into());

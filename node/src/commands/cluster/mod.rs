@@ -2,9 +2,12 @@
 
 mod keys;
 mod membership;
+mod replicas;
 mod reports;
+mod setslot;
 mod slots;
 
+pub(crate) use self::setslot::parse_slot_change;
 use super::prelude::*;
 use crate::cluster::{Machine, Refusal};
 use crate::store::Locks;
@@ -13,9 +16,12 @@ pub(super) const HANDLERS: Handlers = &[
     ("cluster|addslots", slots::addslots),
     ("cluster|addslotsrange", slots::addslotsrange),
     ("cluster|bumpepoch", membership::bumpepoch),
+    ("cluster|count-failure-reports", replicas::count_failure_reports),
     ("cluster|countkeysinslot", keys::countkeysinslot),
     ("cluster|delslots", slots::delslots),
     ("cluster|delslotsrange", slots::delslotsrange),
+    ("cluster|failover", replicas::failover),
+    ("cluster|flushslot", slots::flushslot),
     ("cluster|flushslots", slots::flushslots),
     ("cluster|forget", membership::forget),
     ("cluster|getkeysinslot", keys::getkeysinslot),
@@ -26,11 +32,14 @@ pub(super) const HANDLERS: Handlers = &[
     ("cluster|myid", reports::myid),
     ("cluster|myshardid", reports::myshardid),
     ("cluster|nodes", reports::nodes),
+    ("cluster|replicas", replicas::replicas),
+    ("cluster|replicate", replicas::replicate),
     ("cluster|reset", membership::reset),
     ("cluster|saveconfig", membership::saveconfig),
     ("cluster|set-config-epoch", membership::set_config_epoch),
-    ("cluster|setslot", slots::setslot),
+    ("cluster|setslot", setslot::setslot),
     ("cluster|shards", reports::shards),
+    ("cluster|slaves", replicas::replicas),
     ("cluster|slots", reports::slots),
 ];
 

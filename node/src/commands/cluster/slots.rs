@@ -1,13 +1,16 @@
 //! The subcommands that change who has a slot.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use slotwise_common::number::parse_i64;
 use slotwise_common::slot::Slot;
 
 use super::{change, holds_any_key};
-use crate::cluster::{Run, SlotChange};
+use crate::cluster::Run;
 use crate::commands::prelude::*;
+use crate::request::{Context, Suspension};
 
-fn parse_slot(arg: &[u8]) -> Result<Slot, Error> {
+pub(super) fn parse_slot(arg: &[u8]) -> Result<Slot, Error> {
     parse_i64(arg).and_then(Slot::new).ok_or("ERR Invalid or out of range slot".into())
 }
 
@@ -63,33 +66,17 @@ pub(super) fn flushslots(call: &mut Call) -> Outcome {
     call.reply.ok()
 }
 
-pub(super) fn setslot(call: &mut Call) -> Outcome {
-    let ([slot, action], rest) = call.leading()?;
-    let slot = parse_slot(slot)?;
-    let (slot_change, options) = match rest.0 {
-        [node, options @ ..] if action.is("migrating") => (SlotChange::Migrating(node), options),
-        [node, options @ ..] if action.is("importing") => (SlotChange::Importing(node), options),
-        [node, options @ ..] if action.is("node") => (SlotChange::Node(node), options),
-        options if action.is("stable") => (SlotChange::Stable, options),
-        _ => return Err("ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP".into()),
-    };
-    check_timeouts(options, call.db.now)?;
-    change(call, |machine, locks| Ok(machine.set_slot(slot, slot_change, locks.slot(slot).has_keys())?))?;
-    call.reply.ok()
-}
-
-/// TIMEOUT bounds the wait for replicas, of which this node has none. Valkey passes over other words.
-fn check_timeouts(options: &[&[u8]], now: i64) -> Outcome {
-    let mut options = options.iter();
-    while options.any(|option| option.is("timeout")) {
-        match parse_i64(options.next().ok_or("ERR Missing timeout value")?) {
-            None => return Err("ERR timeout is not an integer or out of range".into()),
-            Some(..0) => return Err("ERR timeout is negative".into()),
-            Some(timeout) if now.checked_add(timeout).is_none() => {
-                return Err("ERR timeout is out of range".into());
-            }
-            Some(_) => {}
-        }
+/// Removes a slot's keys from every database.
+pub(super) fn flushslot(call: &mut Call) -> Outcome {
+    let slot = parse_slot(call.args[0])?;
+    if call.args.len() > 2 || call.args.get(1).is_some_and(|mode| !mode.is("sync") && !mode.is("async")) {
+        return Err(Error::SYNTAX);
     }
-    Ok(())
+    let flight = call.db.locks.slot(slot).observers().and_then(|observers| observers.any_flight());
+    if let Some(flight) = flight.filter(|_| call.context == Context::Client) {
+        return call.suspend(Suspension::Retry(Box::pin(flight.landed())));
+    }
+    let by_key = call.node.journal.drops_by_key.load(Relaxed);
+    call.db.activity.changes += call.db.effects.drop_slot(&mut call.db.locks, slot, by_key) as u64;
+    call.reply.ok()
 }

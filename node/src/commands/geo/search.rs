@@ -3,6 +3,7 @@
 use super::area::Area;
 use super::grid::{Point, cell_number};
 use super::query::{Query, Syntax};
+use crate::commands::dump::describe_by_value;
 use crate::commands::prelude::*;
 use crate::commands::sort::keep_least;
 use crate::commands::sorted_set::Direction;
@@ -28,11 +29,13 @@ pub(super) fn search(call: &mut Call, syntax: Syntax) -> Outcome {
         if query.stores_distances { Scored { score: hit.distance, ..hit.place } } else { hit.place }
     });
     let found = SortedSet::of(members, SortedSet::limits(call.settings));
-    call.store_sorted_set(
+    let outcome = call.store_sorted_set(
         destination,
         found,
         if syntax.is_search() { "geosearchstore" } else { "georadiusstore" },
-    )
+    );
+    describe_by_value(call.db, destination);
+    outcome
 }
 
 fn find<'a>(set: &'a SortedSet, area: Area, query: &Query) -> Vec<Hit<'a>> {

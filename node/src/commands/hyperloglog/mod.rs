@@ -52,6 +52,9 @@ fn pfadd(call: &mut Call) -> Outcome {
             sketch.forget_count();
         }
         call.db.changed(key, EventClass::STRING, "pfadd");
+        if outcome.is_err() {
+            super::dump::describe_by_value(call.db, key);
+        }
     }
     outcome?;
     call.reply.flag(has_changed)
@@ -78,6 +81,10 @@ fn pfcount(call: &mut Call) -> Outcome {
     };
     if let Some(count) = sketch.remembered_count() {
         return call.reply.integer(count);
+    }
+    if !call.db.is_replaying && !call.node.keyspace.may_discard() {
+        // A replica changes nothing of its own accord.
+        return call.reply.integer(Histogram::of(&union(call.db, call.args)?.0).cardinality());
     }
     let count = open(call.db, key)?.0.recount()?;
     // The count is kept in the string, which is a change but no event.

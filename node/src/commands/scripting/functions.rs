@@ -1,9 +1,9 @@
-//! FCALL and FUNCTION.
+//! FCALL and FUNCTION. Libraries change under the wide lock, so that a snapshot has all of a change or none.
 
 use slotwise_common::glob;
 use slotwise_common::text::excerpt;
 
-use super::{is_flush_mode, run, with_interpreter};
+use super::{is_flush_mode, run};
 use crate::commands::prelude::*;
 use crate::persistence::rdb;
 use crate::request::Reply;
@@ -48,11 +48,11 @@ pub(super) fn restore(call: &mut Call) -> Outcome {
     call.reply.ok()
 }
 
-fn install(call: &Call, codes: &[impl AsRef<[u8]>], policy: OnConflict) -> Outcome {
-    let new = with_interpreter(call, |interpreter| {
-        codes.iter().map(|code| interpreter.load_library(code.as_ref())).collect()
-    })?;
-    call.node.scripts.libraries.lock().add(new, policy, call.settings.lua_memory_limit.0)
+fn install(call: &mut Call, codes: &[impl AsRef<[u8]>], policy: OnConflict) -> Outcome {
+    call.db.locks.widen();
+    call.node.scripts.install(codes, policy, call.settings.lua_memory_limit.0)?;
+    call.db.note_change();
+    Ok(())
 }
 
 pub(super) fn dump(call: &mut Call) -> Outcome {
@@ -61,9 +61,11 @@ pub(super) fn dump(call: &mut Call) -> Outcome {
 }
 
 pub(super) fn delete(call: &mut Call) -> Outcome {
+    call.db.locks.widen();
     if !call.node.scripts.libraries.lock().remove(call.args[0]) {
         return Err("ERR Library not found".into());
     }
+    call.db.note_change();
     call.reply.ok()
 }
 
@@ -72,7 +74,9 @@ pub(super) fn flush(call: &mut Call) -> Outcome {
     if !is_flush_mode(call.args) {
         return Err("ERR FUNCTION FLUSH only supports SYNC|ASYNC option".into());
     }
+    call.db.locks.widen();
     *call.node.scripts.libraries.lock() = Libraries::default();
+    call.db.note_change();
     Interpreter::tidy();
     call.reply.ok()
 }

@@ -8,11 +8,11 @@ use slotwise_common::resp::Protocol;
 use slotwise_common::slot::Slot;
 
 use crate::commands::prelude::*;
-use crate::commands::{dispatch, room};
+use crate::commands::{dispatch, permission, room};
 use crate::request::Context;
 use crate::request::routing::{self, Step};
 use crate::scripting::{Callee, Host, ScriptFlags, Watchdog};
-use crate::store::{DbIndex, Serving};
+use crate::store::{Audience, DbIndex, Serving};
 
 const NOT_LOCAL: Error = Error::fixed("ERR Attempted to access a non local key in a cluster node");
 const IN_FLIGHT: Error =
@@ -105,6 +105,9 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         if is_read_only && command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return Err("ERR Write commands are not allowed from read-only scripts.".into());
         }
+        if command.flags.contains(Flags::WRITE) && !self.watchdog.has_written() {
+            permission::check_write(self.call)?;
+        }
         // A script that has begun to write is let finish.
         if self.is_out_of_memory
             && command.flags.contains(Flags::DENYOOM)
@@ -166,6 +169,7 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
             Serving::Owned => false,
             Serving::Migrating { .. } => true,
             Serving::Importing { owner: Some(_) } if self.caller.asking => true,
+            Serving::Replicated { migrating_to, .. } if self.caller.readonly => migrating_to.is_some(),
             _ => return Err(NOT_LOCAL),
         };
         if step.command.takes_channels() {
@@ -194,6 +198,10 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
 }
 
 impl Host for ScriptHost<'_, '_> {
+    fn set_audience(&mut self, audience: Audience) {
+        self.call.db.effects.audience = audience;
+    }
+
     fn tick(&mut self) -> Result<(), &'static str> {
         self.watchdog.tick()
     }
@@ -215,5 +223,6 @@ impl Drop for ScriptHost<'_, '_> {
         let (Caller { db, asking, readonly, reply_len }, session) = (&self.caller, &mut *self.call.session);
         (session.db, session.asking, session.readonly) = (*db, *asking, *readonly);
         self.call.reply.out.truncate(*reply_len);
+        self.call.db.effects.audience = Audience::all();
     }
 }

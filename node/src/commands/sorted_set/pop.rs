@@ -26,8 +26,10 @@ fn pop_first(
         let ranks = direction.ranks(0..set.len(), 0..count);
         answer(&mut call.reply, key, set, ranks.clone())?;
         if !ranks.is_empty() {
-            set.remove_range(ranks);
-            call.db.shrunk(key, CLASS, if direction == Direction::Ascending { "zpopmin" } else { "zpopmax" });
+            set.remove_range(ranks.clone());
+            let name = if direction == Direction::Ascending { "zpopmin" } else { "zpopmax" };
+            call.db.shrunk(key, CLASS, name);
+            call.db.describe(&[name.as_bytes(), key, itoa::Buffer::new().format(ranks.len()).as_bytes()]);
         }
         return Ok(true);
     }

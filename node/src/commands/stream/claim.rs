@@ -2,7 +2,8 @@
 
 use slotwise_common::number::parse_i64;
 
-use super::{ids, no_key_or_group, note_turn, open_group, quoted};
+use super::effects::TurnEffects;
+use super::{ids, no_key_or_group, open_group, quoted};
 use crate::commands::prelude::*;
 use crate::request::Reply;
 use crate::store::UnixMillis;
@@ -92,19 +93,21 @@ pub(super) fn xclaim(call: &mut Call) -> Outcome {
     if !(0..=now).contains(&terms.delivery_time) {
         terms.delivery_time = now;
     }
-    let mut has_changed = last_delivered > group.last_delivered;
+    let has_advanced = last_delivered > group.last_delivered;
     group.last_delivered = group.last_delivered.max(last_delivered);
-    let ((consumer, is_new), mut claimed) = (group.attend(consumer, now), Vec::new());
+    let ((consumer, is_new_consumer), mut claimed, mut touched) =
+        (group.attend(consumer, now), Vec::new(), Vec::new());
     for id in ids {
         match terms.claim(log, group, &consumer, id) {
             Claim::Granted(entry) => claimed.push(entry),
             Claim::Void => {}
             Claim::Denied => continue,
         }
-        has_changed = true;
+        touched.push(id);
     }
     let shown = terms.show(&mut call.reply, &claimed);
-    note_turn(call.db, key, is_new, has_changed);
+    TurnEffects { key, group: name, consumer: &consumer, is_new_consumer, has_advanced, touched: &touched }
+        .note(call.db);
     shown
 }
 
@@ -124,7 +127,7 @@ pub(super) fn xautoclaim(call: &mut Call) -> Outcome {
         }
     }
     let (log, group) = open_group(call.db, key, name)?.ok_or_else(|| no_key_or_group(key, name))?;
-    let (consumer, is_new) = group.attend(consumer, terms.now);
+    let (consumer, is_new_consumer) = group.attend(consumer, terms.now);
     let pending_from = |group: &Group, start| group.pending().range(start..).next().map(|(id, _)| *id);
     let (mut cursor, mut claimed, mut void) = (pending_from(group, start), Vec::new(), Vec::new());
     for _ in 0..count * ATTEMPTS_PER_CLAIM {
@@ -136,12 +139,20 @@ pub(super) fn xautoclaim(call: &mut Call) -> Outcome {
         }
         cursor = id.next().and_then(|next| pending_from(group, next));
     }
-    let has_changed = !claimed.is_empty() || !void.is_empty();
+    let touched: Vec<_> = claimed.iter().map(|entry| entry.id).chain(void.iter().copied()).collect();
     let reply = &mut call.reply;
     let shown = (reply.array(3))
         .and_then(|()| reply.stream_id(cursor.unwrap_or(StreamId::ZERO)))
         .and_then(|()| terms.show(reply, &claimed))
         .and_then(|()| reply.array_of(void, Reply::stream_id));
-    note_turn(call.db, key, is_new, has_changed);
+    TurnEffects {
+        key,
+        group: name,
+        consumer: &consumer,
+        is_new_consumer,
+        has_advanced: false,
+        touched: &touched,
+    }
+    .note(call.db);
     shown
 }

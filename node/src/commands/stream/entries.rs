@@ -1,5 +1,6 @@
 //! Adding, listing and removing entries.
 
+use super::effects::describe_addition;
 use super::ids::{self, NewId};
 use super::{clamped_count, note_bookkeeping, or_unlimited};
 use crate::commands::prelude::*;
@@ -103,9 +104,10 @@ pub(super) fn xadd(call: &mut Call) -> Outcome {
     let log = &mut call.db.write_or_create::<Stream>(key)?.log;
     let id = new_id.after(log.last_id, now)?;
     log.append(id, fields, part_limits(call.settings));
-    let trimmed = trim.map_or(0, |trim| log.trim(trim));
+    let kept = trim.is_some_and(|trim| log.trim(trim) > 0).then(|| log.len());
     call.db.changed(key, EventClass::STREAM, "xadd");
-    if trimmed > 0 {
+    describe_addition(call.db, key, kept, id, fields.as_flattened());
+    if kept.is_some() {
         call.db.record(key, EventClass::STREAM, "xtrim");
     }
     call.reply.stream_id(id)
@@ -124,9 +126,11 @@ pub(super) fn xtrim(call: &mut Call) -> Outcome {
         return Err(no_strategy.into());
     }
     let trim = trim.finish(call.settings)?.ok_or(no_strategy)?;
-    let removed = call.db.write::<Stream>(key)?.map_or(0, |stream| stream.log.trim(trim));
+    let (removed, kept) =
+        call.db.write::<Stream>(key)?.map_or((0, 0), |stream| (stream.log.trim(trim), stream.log.len()));
     if removed > 0 {
         call.db.changed(key, EventClass::STREAM, "xtrim");
+        call.db.describe(&[b"XTRIM", key, b"MAXLEN", kept.to_string().as_bytes()]);
     }
     call.reply.count(removed)
 }

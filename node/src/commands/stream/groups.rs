@@ -1,6 +1,6 @@
 //! XGROUP and XACK.
 
-use super::{bad_subcommand_syntax, ids, no_group, note_bookkeeping, note_turn, open_group};
+use super::{bad_subcommand_syntax, ids, no_group, note_bookkeeping, open_group};
 use crate::commands::prelude::*;
 use crate::request::parse::Options;
 use crate::store::Db;
@@ -86,7 +86,9 @@ pub(super) fn create_consumer(call: &mut Call) -> Outcome {
     let ([key, name, consumer], now) = (call.args()?, call.db.now);
     let (_, group) = existing_group(call.db, key, name)?;
     let is_new = !group.consumers().contains_key(consumer) && group.attend(consumer, now).1;
-    note_turn(call.db, key, is_new, false);
+    if is_new {
+        note_bookkeeping(call.db, key, Some("xgroup-createconsumer"));
+    }
     call.reply.flag(is_new)
 }
 

@@ -1,6 +1,7 @@
 //! Streams and their consumer groups.
 
 mod claim;
+mod effects;
 mod entries;
 mod groups;
 mod ids;
@@ -72,16 +73,9 @@ fn open_group<'a>(
 
 /// Counts a change that leaves the entries alone. As in Valkey, WATCH does not see it.
 fn note_bookkeeping(db: &mut Db, key: &[u8], event: Option<&'static str>) {
-    db.activity.changes += 1;
+    db.note_change();
     if let Some(event) = event {
         db.record(key, EventClass::STREAM, event);
-    }
-}
-
-/// Notes what a consumer's turn at a group has changed.
-fn note_turn(db: &mut Db, key: &[u8], is_new_consumer: bool, has_changed: bool) {
-    if is_new_consumer || has_changed {
-        note_bookkeeping(db, key, is_new_consumer.then_some("xgroup-createconsumer"));
     }
 }
 

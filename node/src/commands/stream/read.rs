@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use slotwise_common::number::parse_i64;
 use slotwise_common::resp::Protocol;
 use smallvec::SmallVec;
 
-use super::{clamped_count, ids, no_key_or_group, note_turn, open_group, or_unlimited};
+use super::effects::TurnEffects;
+use super::{clamped_count, ids, no_key_or_group, open_group, or_unlimited};
 use crate::commands::prelude::*;
 use crate::request::Reply;
 use crate::request::blocking::Wait;
@@ -39,7 +39,7 @@ impl<'a> Reading<'a> {
         loop {
             let option = options.value()?;
             if option.is("block") {
-                patience = Some(parse_patience(options.value()?, call.db.now)?);
+                patience = Some(parse::timeout_in_millis(options.value()?, call.db.now)?);
             } else if option.is("count") {
                 count = or_unlimited(clamped_count(options.value()?)?);
             } else if option.is("group") {
@@ -68,13 +68,6 @@ impl<'a> Reading<'a> {
     fn wait(&self, call: &Call<'a>) -> Option<Wait<'a>> {
         self.patience.map(|patience| Wait::on(call, self.keys, (!patience.is_zero()).then_some(patience)))
     }
-}
-
-fn parse_patience(arg: &[u8], now: UnixMillis) -> Result<Duration, Error> {
-    let millis = parse_i64(arg).ok_or("ERR timeout is not an integer or out of range")?;
-    let patience = u64::try_from(millis).map_err(|_| "ERR timeout is negative")?;
-    now.checked_add(millis).ok_or("ERR timeout is out of range")?;
-    Ok(Duration::from_millis(patience))
 }
 
 impl Reply<'_> {
@@ -161,14 +154,16 @@ pub(super) fn xreadgroup(call: &mut Call) -> Outcome {
     let (opening, mut served) = (call.reply.open(), 0);
     for (key, id) in reading.keys.iter().zip(reading.ids) {
         let (log, group) = open_group(call.db, key, name)?.ok_or_else(|| no_group(key))?;
-        let (consumer, is_new) = group.attend(consumer, now);
-        let mut turn = Turn { log, group, consumer, now, delivered: 0 };
+        let ((attendee, is_new_consumer), last_delivered) =
+            (group.attend(consumer, now), group.last_delivered);
+        let mut turn = Turn { log, group, consumer: attendee, now, pending: Vec::new() };
         let outcome = match history_position(id)? {
             Some(position) => turn.redeliver(&mut call.reply, key, position, reading.count).map(|()| true),
             None => turn.deliver(&mut call.reply, key, &reading),
         };
-        let has_changed = turn.delivered > 0;
-        note_turn(call.db, key, is_new, has_changed);
+        let (has_advanced, touched) = (turn.group.last_delivered != last_delivered, turn.pending);
+        TurnEffects { key, group: name, consumer, is_new_consumer, has_advanced, touched: &touched }
+            .note(call.db);
         served += usize::from(outcome?);
     }
     if served > 0 {
@@ -184,7 +179,8 @@ struct Turn<'a> {
     group: &'a mut Group,
     consumer: Name,
     now: UnixMillis,
-    delivered: usize,
+    /// The entries that it has made pending.
+    pending: Vec<StreamId>,
 }
 
 impl Turn<'_> {
@@ -204,7 +200,6 @@ impl Turn<'_> {
             if reading.expects_acks {
                 self.make_pending(entry.id, 1);
             }
-            self.delivered += 1;
             reply.stream_entry(&entry)
         })?;
         Ok(true)
@@ -222,12 +217,12 @@ impl Turn<'_> {
                 return reply.null_array();
             };
             self.make_pending(id, deliveries.saturating_add(1));
-            self.delivered += 1;
             reply.stream_entry(&entry)
         })
     }
 
     fn make_pending(&mut self, id: StreamId, count: u64) {
         self.group.assign(id, Delivery { consumer: self.consumer.clone(), time: self.now, count });
+        self.pending.push(id);
     }
 }

@@ -1,6 +1,6 @@
 //! The RDB encodings of the hash type.
 
-use super::{RdbError, Reader, kind, listpack, writer, ziplist};
+use super::{RdbError, Reader, Spill, kind, listpack, writer, ziplist};
 use crate::settings::NodeSettings;
 use crate::store::Collection;
 use crate::store::types::hash::Hash;
@@ -10,13 +10,12 @@ const ZIPMAP_END: u8 = 0xFF;
 /// As a length, it says that four bytes follow; as the count, that there are too many fields for a byte.
 const ZIPMAP_LARGE: u8 = 0xFE;
 
-/// Writes the type byte and the value.
-pub(super) fn write(hash: &Hash, out: &mut Vec<u8>) {
-    out.push(kind::HASH);
+pub(super) fn write(hash: &Hash, out: &mut Vec<u8>, spill: Spill) {
     writer::number(out, hash.len() as u64);
     for (field, value) in hash.iter() {
         writer::string(out, field);
         writer::string(out, value);
+        spill(out);
     }
 }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::{RdbError, seal, unseal, writer};
 
-const LIBRARY: u8 = 245;
+pub(super) const LIBRARY: u8 = 245;
 
 pub(crate) fn write_libraries<'a>(codes: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut payload = Vec::new();

@@ -1,6 +1,6 @@
 //! The RDB encodings of the list type.
 
-use super::{RdbError, Reader, kind, listpack, writer, ziplist};
+use super::{RdbError, Reader, Spill, kind, listpack, writer, ziplist};
 use crate::settings::NodeSettings;
 use crate::store::Collection;
 use crate::store::types::list::{ChunkLimit, End, List};
@@ -9,11 +9,12 @@ use crate::store::types::list::{ChunkLimit, End, List};
 const PLAIN_NODE: u64 = 1;
 const PACKED_NODE: u64 = 2;
 
-/// Writes the type byte and the value.
-pub(super) fn write(list: &List, out: &mut Vec<u8>) {
-    out.push(kind::LIST);
+pub(super) fn write(list: &List, out: &mut Vec<u8>, spill: Spill) {
     writer::number(out, list.len() as u64);
-    list.iter().for_each(|element| writer::string(out, element));
+    for element in list.iter() {
+        writer::string(out, element);
+        spill(out);
+    }
 }
 
 pub(super) fn read(kind: u8, reader: &mut Reader, settings: &NodeSettings) -> Result<List, RdbError> {

@@ -1,5 +1,6 @@
-//! Values in Redis's RDB format, and the payload of DUMP and RESTORE.
+//! Redis's RDB format: values, the payload of DUMP and RESTORE, and whole files.
 
+mod file;
 mod hash;
 mod libraries;
 mod list;
@@ -16,6 +17,7 @@ mod writer;
 mod ziplist;
 
 use crc::{CRC_64_REDIS, Crc, Table};
+pub(crate) use file::{FileReader, FileWriter, Item};
 pub(crate) use libraries::{read_libraries, write_libraries};
 use reader::Reader;
 
@@ -68,20 +70,36 @@ pub(crate) enum RdbError {
     Unsupported(&'static str),
 }
 
+/// Is given the output between two elements of a value, and may empty it.
+type Spill<'a> = &'a mut dyn FnMut(&mut Vec<u8>);
+
+fn kind_of(entry: &Entry) -> u8 {
+    match entry.value() {
+        None | Some(Value::String(_)) => kind::STRING,
+        Some(Value::List(_)) => kind::LIST,
+        Some(Value::Set(_)) => kind::SET,
+        Some(Value::SortedSet(_)) => kind::ZSET_2,
+        Some(Value::Hash(_)) => kind::HASH,
+        Some(Value::Stream(_)) => kind::STREAM_LISTPACKS_2,
+    }
+}
+
+fn write_value(entry: &Entry, out: &mut Vec<u8>, spill: Spill) {
+    match entry.value() {
+        None | Some(Value::String(_)) => writer::string(out, entry.as_string().unwrap_or_default()),
+        Some(Value::List(value)) => list::write(value, out, spill),
+        Some(Value::Set(value)) => set::write(value, out, spill),
+        Some(Value::SortedSet(value)) => sorted_set::write(value, out, spill),
+        Some(Value::Hash(value)) => hash::write(value, out, spill),
+        Some(Value::Stream(value)) => stream::write(value, out, spill),
+    }
+}
+
 /// Appends an entry's value as DUMP gives it: type, value, version, checksum.
 pub(crate) fn write_payload(entry: &Entry, out: &mut Vec<u8>) {
     let start = out.len();
-    match entry.value() {
-        None | Some(Value::String(_)) => {
-            out.push(kind::STRING);
-            writer::string(out, entry.as_string().unwrap_or_default());
-        }
-        Some(Value::List(value)) => list::write(value, out),
-        Some(Value::Set(value)) => set::write(value, out),
-        Some(Value::SortedSet(value)) => sorted_set::write(value, out),
-        Some(Value::Hash(value)) => hash::write(value, out),
-        Some(Value::Stream(value)) => stream::write(value, out),
-    }
+    out.push(kind_of(entry));
+    write_value(entry, out, &mut |_| {});
     seal(out, start);
 }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::{RdbError, lzf};
 
-const TRUNCATED: RdbError = RdbError::Damaged("a length runs past the end");
+pub(super) const TRUNCATED: RdbError = RdbError::Damaged("a length runs past the end");
 
 /// The unread rest of some RDB data.
 #[derive(Clone, Copy, Debug)]

@@ -1,15 +1,16 @@
 //! The RDB encodings of the set type.
 
-use super::{RdbError, Reader, kind, listpack, packed, writer};
+use super::{RdbError, Reader, Spill, kind, listpack, packed, writer};
 use crate::settings::NodeSettings;
 use crate::store::Collection;
 use crate::store::types::set::Set;
 
-/// Writes the type byte and the value.
-pub(super) fn write(set: &Set, out: &mut Vec<u8>) {
-    out.push(kind::SET);
+pub(super) fn write(set: &Set, out: &mut Vec<u8>, spill: Spill) {
     writer::number(out, set.len() as u64);
-    set.iter().for_each(|member| writer::string(out, &member));
+    for member in set.iter() {
+        writer::string(out, &member);
+        spill(out);
+    }
 }
 
 pub(super) fn read(kind: u8, reader: &mut Reader, settings: &NodeSettings) -> Result<Set, RdbError> {

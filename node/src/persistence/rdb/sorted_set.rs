@@ -3,7 +3,7 @@
 use slotwise_common::number::parse_f64_saturating;
 
 use super::packed::{Element, Elements};
-use super::{RdbError, Reader, kind, listpack, writer, ziplist};
+use super::{RdbError, Reader, Spill, kind, listpack, writer, ziplist};
 use crate::settings::NodeSettings;
 use crate::store::Collection;
 use crate::store::types::packed::Limits;
@@ -11,13 +11,13 @@ use crate::store::types::sorted_set::{SortedSet, Update};
 
 const BAD_SCORE: RdbError = RdbError::Damaged("a score is not a number");
 
-/// Writes the type byte and the value. Redis builds its skip list fastest from the highest member down.
-pub(super) fn write(set: &SortedSet, out: &mut Vec<u8>) {
-    out.push(kind::ZSET_2);
+/// Redis builds its skip list fastest from the highest member down.
+pub(super) fn write(set: &SortedSet, out: &mut Vec<u8>, spill: Spill) {
     writer::number(out, set.len() as u64);
     for scored in set.iter().rev() {
         writer::string(out, scored.member);
         out.extend(scored.score.to_le_bytes());
+        spill(out);
     }
 }
 
@@ -119,7 +119,8 @@ mod tests {
     fn every_encoding_is_read_and_put_in_order() {
         for body in bodies(DISORDERED) {
             let mut written = Vec::new();
-            write(&load(&body).unwrap(), &mut written);
+            written.push(kind::ZSET_2);
+            write(&load(&body).unwrap(), &mut written, &mut |_| {});
             for body in [body, written] {
                 assert_eq!(load(&body).map(listed).unwrap(), "=-inf 7=-300 a=0.1 b=0.1 top=inf ");
             }

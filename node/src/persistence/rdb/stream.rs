@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::packed::{Element, Elements};
-use super::{RdbError, Reader, kind, listpack, writer};
+use super::{RdbError, Reader, Spill, kind, listpack, writer};
 use crate::settings::NodeSettings;
 use crate::store::UnixMillis;
 use crate::store::types::stream::{Delivery, Group, Landmarks, Log, Part, Stream, StreamId};
@@ -21,14 +21,14 @@ const NEVER: UnixMillis = -1;
 
 const BAD_PART: RdbError = RdbError::Damaged("a part of a stream is malformed");
 
-/// Writes the type byte and the value. This encoding has no place for a consumer's active time.
-pub(super) fn write(stream: &Stream, out: &mut Vec<u8>) {
+/// This encoding has no place for a consumer's active time.
+pub(super) fn write(stream: &Stream, out: &mut Vec<u8>, spill: Spill) {
     let log = &stream.log;
-    out.push(kind::STREAM_LISTPACKS_2);
     writer::number(out, log.parts().len() as u64);
     for part in log.parts() {
         writer::string(out, &raw_id(part.base()));
         writer::string(out, &pack(part));
+        spill(out);
     }
     writer::number(out, log.len() as u64);
     write_id(out, log.last_id);
@@ -214,7 +214,8 @@ mod tests {
 
     fn dumped(stream: &Stream) -> Vec<u8> {
         let mut body = Vec::new();
-        write(stream, &mut body);
+        body.push(kind::STREAM_LISTPACKS_2);
+        write(stream, &mut body, &mut |_| {});
         body
     }
 

@@ -15,6 +15,7 @@ use super::errors::{raise, raise_counted};
 use super::replies::Fields;
 use super::{State, registration};
 use crate::scripting::{Digest, fiber};
+use crate::store::Audience;
 
 const LOG_LEVELS: [&str; 4] = ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"];
 const MAX_LOGGED_BYTES: usize = 1024;
@@ -62,10 +63,13 @@ pub(super) fn for_running(lua: &Lua, state: &Rc<State>, fields: &Rc<Fields>) -> 
         });
         Ok(())
     })?;
-    // There are no replicas and no append-only file, so every choice has the same effect.
-    define(lua, &api, "set_repl", |args| match only_integer(args, "set_repl")? {
-        0..=3 => Ok(()),
-        _ => Err(raise("ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")),
+    define(lua, &api, "set_repl", |args| {
+        let audience = u8::try_from(only_integer(args, "set_repl")?).ok().and_then(Audience::from_bits);
+        let invalid =
+            || raise("ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.");
+        let audience = audience.ok_or_else(invalid)?;
+        fiber::with_host(|host| host.set_audience(audience));
+        Ok(())
     })?;
     REPLICATION_TARGETS.into_iter().try_for_each(|(name, value)| api.raw_set(name, value))?;
     define(lua, &api, "replicate_commands", |_| Ok(true))?;

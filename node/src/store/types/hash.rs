@@ -111,6 +111,12 @@ impl Hash {
 }
 
 impl Collection for Hash {
+    fn share_parts(&mut self) {
+        if let Self::Table(table) = self {
+            table.share_parts();
+        }
+    }
+
     fn len(&self) -> usize {
         match self {
             Self::Packed(packed) => packed.len() / 2,

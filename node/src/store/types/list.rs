@@ -6,6 +6,7 @@ use std::ops::Range;
 pub(crate) use super::packed::End;
 use super::packed::Packed;
 use crate::store::Collection;
+use crate::store::sharable::Sharable;
 
 /// How much one chunk may hold. An element that is larger gets a chunk to itself.
 #[derive(Clone, Copy, Debug)]
@@ -47,7 +48,7 @@ enum Form {
 /// Two or more chunks, none of them empty.
 #[derive(Clone)]
 struct Chain {
-    chunks: VecDeque<Packed>,
+    chunks: VecDeque<Sharable<Packed>>,
     len: usize,
 }
 
@@ -102,13 +103,13 @@ impl List {
     /// Lets `change` add, remove and rearrange chunks, and then takes the form that suits their number.
     fn rechain<R>(&mut self, change: impl FnOnce(&mut Chain) -> R) -> R {
         let mut chain = match std::mem::take(self).0 {
-            Form::Single(chunk) => Box::new(Chain { len: chunk.len(), chunks: [chunk].into() }),
+            Form::Single(chunk) => Box::new(Chain { len: chunk.len(), chunks: [chunk.into()].into() }),
             Form::Chain(chain) => chain,
         };
         let result = change(&mut chain);
         let count = chain.chunks.len();
         if count <= 1 {
-            self.0 = Form::Single(chain.chunks.pop_front().unwrap_or_default());
+            self.0 = Form::Single(chain.pop_chunk(End::Front).unwrap_or_default());
         } else {
             if count < chain.chunks.capacity() / 4 {
                 chain.chunks.shrink_to(2 * count);
@@ -216,8 +217,8 @@ impl List {
         self.rechain(|chain| {
             let after = chain.chunks[number].split_off(index + 1);
             let middle = chain.chunks[number].split_off(index);
-            chain.chunks.insert(number + 1, middle);
-            chain.chunks.insert(number + 2, after);
+            chain.chunks.insert(number + 1, middle.into());
+            chain.chunks.insert(number + 2, after.into());
             (number.max(1)..chain.chunks.len().min(number + 4))
                 .rev()
                 .for_each(|later| chain.join(later, limit));
@@ -254,8 +255,8 @@ impl List {
 impl Chain {
     fn push_chunk(&mut self, end: End, chunk: Packed) {
         match end {
-            End::Front => self.chunks.push_front(chunk),
-            End::Back => self.chunks.push_back(chunk),
+            End::Front => self.chunks.push_front(chunk.into()),
+            End::Back => self.chunks.push_back(chunk.into()),
         }
     }
 
@@ -264,6 +265,7 @@ impl Chain {
             End::Front => self.chunks.pop_front(),
             End::Back => self.chunks.pop_back(),
         }
+        .map(Sharable::into_inner)
     }
 
     /// Makes one chunk of chunk `later` and the one before it, if either is empty or they fit together.
@@ -280,6 +282,12 @@ impl Chain {
 }
 
 impl Collection for List {
+    fn share_parts(&mut self) {
+        if let Form::Chain(chain) = &mut self.0 {
+            chain.chunks.iter_mut().for_each(Sharable::share);
+        }
+    }
+
     #[inline]
     fn len(&self) -> usize {
         match &self.0 {
@@ -299,7 +307,7 @@ impl Collection for List {
         match &self.0 {
             Form::Single(chunk) => chunk.memory_usage(),
             Form::Chain(chain) => {
-                let sizes = chain.chunks.iter().map(Packed::memory_usage);
+                let sizes = chain.chunks.iter().map(|chunk| chunk.memory_usage());
                 let frame = size_of::<Chain>() + chain.chunks.capacity() * size_of::<Packed>();
                 frame + super::extrapolate(sizes, chain.chunks.len(), samples)
             }

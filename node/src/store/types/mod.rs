@@ -17,7 +17,7 @@ fn extrapolate(sizes: impl Iterator<Item = usize>, count: usize, samples: usize)
 }
 
 /// The bytes that a table takes, with what `on_heap` says that each item holds.
-fn table_memory<T: Keyed>(table: &Table<T>, samples: usize, on_heap: impl Fn(&T) -> usize) -> usize {
+fn table_memory<T: Keyed + Clone>(table: &Table<T>, samples: usize, on_heap: impl Fn(&T) -> usize) -> usize {
     // On average, a third of the buckets are empty.
     let buckets = table.len() * 3 / 2 * (size_of::<T>() + 1);
     size_of_val(table) + buckets + extrapolate(table.iter().map(on_heap), table.len(), samples)

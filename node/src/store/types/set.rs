@@ -194,6 +194,12 @@ impl Set {
 }
 
 impl Collection for Set {
+    fn share_parts(&mut self) {
+        if let Self::Table(table) = self {
+            table.share_parts();
+        }
+    }
+
     fn len(&self) -> usize {
         match self {
             Self::Integers(integers) => integers.len(),

@@ -24,6 +24,9 @@ const SUBCOMMANDS: &str = "\
     countkeysinslot x; countkeysinslot -1; countkeysinslot 16384; countkeysinslot 3300; countkeysinslot 1
     getkeysinslot x 1; getkeysinslot 1 x; getkeysinslot 1 -1; getkeysinslot 16384 1; getkeysinslot 3300 0
     getkeysinslot 3300 9; getkeysinslot 1 9
+    replicate x; replicate ME; replicate PEER; replicate a b; replicate no one; replicas x; replicas PEER; slaves ME
+    failover; failover x; failover force x; count-failure-reports x; count-failure-reports PEER
+    flushslot x; flushslot 1 x; flushslot 1 sync x; flushslot 1 async
     delslots 7 8; delslots 9 7; addslots 7 7; addslots 7 8 9; addslotsrange 7 8 8 8; addslotsrange 7 8";
 
 fn replies(cluster: &Cluster, protocol: u8) -> Vec<(&'static str, Value)> {

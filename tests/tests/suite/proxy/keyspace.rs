@@ -95,38 +95,38 @@ on_all_kinds! {
     }
 }
 
-#[test]
-#[ignore = "needs valkey-server"]
-fn wait_covers_every_shard_that_the_client_wrote_to() {
-    let rig = Rig::start(Kind::Valkey);
-    let replicas = [0, 1].map(|shard| rig.add_replica(shard, ""));
-    let mut client = rig.client();
-    assert_eq!(client.pipeline("MSET b 1 c 1\nWAIT 1 0"), "[OK, 1]");
+slotwise_tests::on_both_kinds! {
+    fn wait_covers_every_shard_that_the_client_wrote_to(kind) {
+        let rig = Rig::start(kind);
+        let replicas = [0, 1].map(|shard| rig.add_replica(shard, kind, ""));
+        let mut client = rig.client();
+        assert_eq!(client.pipeline("MSET b 1 c 1\nWAIT 1 0"), "[OK, 1]");
 
-    // The write goes to the migration's target, whose replica is frozen.
-    rig.cluster.open_migration(slot("b"), 0, 1);
-    replicas[1].process.freeze();
-    let mut writer = rig.client();
-    assert_eq!(writer.pipeline("SET {b}new 1\nWAIT 1 300"), "[OK, 0]");
-    writer.send("WAIT 1 0");
-    replicas[1].process.signal(rustix::process::Signal::CONT);
-    assert_eq!(writer.receive(), 1);
-    assert_eq!(writer.pipeline("SET a 1\nWAIT 1 50"), "[OK, 0]");
-    assert_eq!(client.pipeline("BLPOP {a}none 0.01\nSET c 2\nWAIT 1 0"), "[(nil), OK, 1]");
+        // The write goes to the migration's target, whose replica is frozen.
+        rig.cluster.open_migration(slot("b"), 0, 1);
+        replicas[1].process.freeze();
+        let mut writer = rig.client();
+        assert_eq!(writer.pipeline("SET {b}new 1\nWAIT 1 300"), "[OK, 0]");
+        writer.send("WAIT 1 0");
+        replicas[1].process.signal(rustix::process::Signal::CONT);
+        assert_eq!(writer.receive(), 1);
+        assert_eq!(writer.pipeline("SET a 1\nWAIT 1 50"), "[OK, 0]");
+        assert_eq!(client.pipeline("BLPOP {a}none 0.01\nSET c 2\nWAIT 1 0"), "[(nil), OK, 1]");
+    }
 }
 
-#[test]
-#[ignore = "needs valkey-server"]
-fn wait_does_not_vouch_for_writes_from_before_a_failover() {
-    let rig = Rig::start(Kind::Valkey);
-    let (replica, mut client) = (rig.add_replica(0, ""), rig.client());
-    client.ok("SET b 1");
-    replica.client().ok("CLUSTER FAILOVER TAKEOVER");
-    wait_until("the old primary to follow", || {
-        rig.cluster.nodes[0].client().field("INFO", "master_link_status") == "up"
-    });
-    assert!(client.call("WAIT 1 0").to_string().starts_with("-ERR the writes cannot be confirmed"));
-    wait_until("later writes to be confirmed", || client.pipeline("SET b 2\nWAIT 1 0") == "[OK, 1]");
+slotwise_tests::on_both_kinds! {
+    fn wait_does_not_vouch_for_writes_from_before_a_failover(kind) {
+        let rig = Rig::start(kind);
+        let (replica, mut client) = (rig.add_replica(0, kind, ""), rig.client());
+        client.ok("SET b 1");
+        replica.client().ok("CLUSTER FAILOVER TAKEOVER");
+        wait_until("the old primary to follow", || {
+            rig.cluster.nodes[0].client().field("INFO", "master_link_status") == "up"
+        });
+        assert!(client.call("WAIT 1 0").to_string().starts_with("-ERR the writes cannot be confirmed"));
+        wait_until("later writes to be confirmed", || client.pipeline("SET b 2\nWAIT 1 0") == "[OK, 1]");
+    }
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod limits;
 mod order;
 mod programs;
 mod pubsub;
+mod replicas;
 mod reshard;
 mod routing;
 mod sickness;

@@ -107,14 +107,14 @@ fn no_message_is_lost_when_their_node_is_drained_and_removed() {
     assert_eq!(listener.receive(), "[pmessage, *, news, last]");
 }
 
-#[test]
-#[ignore = "needs valkey-server"]
-fn a_primary_that_becomes_a_replica_does_not_double_shard_messages() {
-    let rig = Rig::start(Kind::Valkey);
-    let (replica, mut listener) = (rig.add_replica(0, ""), subscriber(&rig, "SSUBSCRIBE b"));
-    replica.client().ok("CLUSTER FAILOVER");
-    let subscribers = |node: &Server| node.client().call("PUBSUB SHARDNUMSUB b").items()[1].integer();
-    wait_until("the subscription to move", || [&replica, &rig.cluster.nodes[0]].map(subscribers) == [1, 0]);
-    rig.client().pipeline("SPUBLISH b one\nSPUBLISH b two");
-    assert_eq!(listener.receive_many(2), "[[smessage, b, one], [smessage, b, two]]");
+slotwise_tests::on_both_kinds! {
+    fn a_primary_that_becomes_a_replica_does_not_double_shard_messages(kind) {
+        let rig = Rig::start(kind);
+        let (replica, mut listener) = (rig.add_replica(0, kind, ""), subscriber(&rig, "SSUBSCRIBE b"));
+        replica.client().ok("CLUSTER FAILOVER");
+        let subscribers = |node: &Server| node.client().call("PUBSUB SHARDNUMSUB b").items()[1].integer();
+        wait_until("the subscription to move", || [&replica, &rig.cluster.nodes[0]].map(subscribers) == [1, 0]);
+        rig.client().pipeline("SPUBLISH b one\nSPUBLISH b two");
+        assert_eq!(listener.receive_many(2), "[[smessage, b, one], [smessage, b, two]]");
+    }
 }

@@ -2,13 +2,14 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fmt::Write;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::channel;
 
 use slotwise_common::command::table;
 use slotwise_common::slot::Slot;
 use slotwise_tests::{Client, Cluster, Kind, Server, on_all_kinds, redis_cli, wait_until};
 
-use super::rig::{Rig, slot, tag};
+use super::rig::{RaiseOnDrop, Rig, slot, tag};
 use crate::differential::{PACKING_LIMITS, Pair, Run};
 
 const KEYS: usize = 200_000;
@@ -105,6 +106,31 @@ fn check_totals(checkers: Vec<Checker>, client: &mut Client) {
             .zip(chunk)
             .for_each(|(value, (key, total))| assert_eq!(value.integer(), *total, "{key}"));
     }
+}
+
+/// Runs `work` while clients check every reply that they get, on keys of all shards, and at the end their totals.
+pub fn under_checked_load<T>(proxy: &Server, work: impl FnOnce() -> T) -> T {
+    let (stop, slots) =
+        (AtomicBool::new(false), (0..32).map(|index| Slot::from_low_bits(index * 523)).collect::<Vec<_>>());
+    std::thread::scope(|scope| {
+        let start = |id| {
+            let (mut checker, stop, slots) = (Checker::new(id, proxy), &stop, &slots);
+            scope.spawn(move || {
+                while !stop.load(Relaxed) {
+                    checker.round(slots);
+                    // Other tests share the machine.
+                    std::thread::sleep(std::time::Duration::from_millis(2));
+                }
+                checker.round(slots);
+                checker
+            })
+        };
+        let (clients, stopper): (Vec<_>, _) = ((0..3).map(start).collect(), RaiseOnDrop(&stop));
+        let result = work();
+        drop(stopper);
+        check_totals(clients.into_iter().map(|client| client.join().unwrap()).collect(), &mut proxy.client());
+        result
+    })
 }
 
 /// Moves slots with stock redis-cli, as given by `moves`: from, to and how many.

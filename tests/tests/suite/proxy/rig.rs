@@ -32,7 +32,7 @@ pub struct Rig {
 }
 
 /// Raises a flag when dropped, so that a failing test stops its helper threads.
-struct RaiseOnDrop<'a>(&'a AtomicBool);
+pub struct RaiseOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for RaiseOnDrop<'_> {
     fn drop(&mut self) {
@@ -62,24 +62,19 @@ impl Rig {
         self.proxy.metric(&format!("slotwise_proxy_redirects_total{{kind=\"{kind}\"}}"))
     }
 
-    /// A Valkey replica of this node, started with `flags`, that is in step and known to all.
-    pub fn add_replica(&self, shard: usize, flags: &str) -> Server {
-        let (primary, replica) = (&self.cluster.nodes[shard], Server::node(Kind::Valkey, flags));
-        let mut client = replica.client();
-        // The second makes it follow its successor even if their shard ids have not met yet.
-        primary.client().ok("CONFIG SET repl-diskless-sync-delay 0 cluster-allow-replica-migration yes");
-        client.ok(&format!("CLUSTER MEET 127.0.0.1 {}", primary.port));
-        wait_until("the replica to know its primary", || {
-            client.call(&format!("CLUSTER REPLICATE {}", primary.id())) == "OK"
+    /// A replica of this node, started with `flags`, that is in step and known to all.
+    pub fn add_replica(&self, shard: usize, kind: Kind, flags: &str) -> Server {
+        let primary = &self.cluster.nodes[shard];
+        // This makes Valkey follow its successor even if their shard ids have not met yet.
+        primary.client().call("CONFIG SET cluster-allow-replica-migration yes");
+        let replica = Server::node(kind, flags).replicate(primary);
+        self.cluster.nodes.iter().for_each(|node| node.wait_to_know(&replica, primary));
+        self.cluster.nodes.iter().for_each(|node| {
+            wait_until("a replica to know all", || {
+                replica.client().call("CLUSTER NODES").to_string().contains(&node.id())
+            })
         });
-        wait_until("the replica to be in step", || client.field("INFO", "master_link_status") == "up");
-        let role = format!(" slave {} ", primary.id());
-        let is_it = |line: &str| line.contains(&replica.address()) && line.contains(&role);
-        for node in &self.cluster.nodes {
-            wait_until("all to know the replica", || {
-                node.client().call("CLUSTER NODES").to_string().lines().any(is_it)
-            });
-        }
+        replica.wait_until_cluster_is_up();
         wait_until("the proxy to know the replica", || {
             Server::scrape(self.proxy.port + 1).contains(&replica.address())
         });

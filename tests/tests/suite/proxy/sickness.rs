@@ -76,19 +76,6 @@ on_all_kinds! {
 }
 
 #[test]
-#[ignore = "needs valkey-server"]
-fn requests_wait_out_a_failover() {
-    let flags = "--cluster-node-timeout 3000";
-    let mut rig = Rig::with_flags(Kind::Valkey, flags, "--retry-timeout 90000");
-    let _replica = rig.add_replica(0, flags);
-    let mut client = rig.client();
-    assert_eq!(client.pipeline("INCR b\nWAIT 1 0"), "[1, 1]");
-    rig.cluster.nodes[0].process.kill();
-    wait_until("the node to be found down", || rig.proxy.metric(&up_gauge(&rig.cluster.nodes[0])) == 0.0);
-    assert_eq!(client.pipeline("INCR b\nINCR b\nINCR c"), "[2, 3, 1]");
-}
-
-#[test]
 fn a_pop_that_is_waiting_for_its_node_ends_with_its_time_or_its_client() {
     let mut rig = Rig::with_flags(Kind::Slotwise, TOLERANT, "--retry-timeout 90000 --connect-timeout 500");
     rig.cluster.nodes[2].process.kill();

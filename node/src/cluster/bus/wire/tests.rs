@@ -52,9 +52,11 @@ fn any_message(random: &mut Rng) -> Message {
         slots: any_slots(random),
         replication_offset: random.u64(..),
         cluster_is_up: random.bool(),
+        is_paused: random.bool(),
         never_fails_over: random.bool(),
         reads_extensions: true,
         body: match random.u8(..8) {
+            0 if random.bool() => Body::PauseRequest,
             0 => Body::Fail(id),
             1 => Body::Update { owner: id, epoch, slots: any_slots(random) },
             2 => Body::VoteRequest { forced: random.bool() },

@@ -1,6 +1,7 @@
 //! Whole clusters of state machines on a simulated network, and single ones given made-up messages.
 
 mod chaos;
+mod failovers;
 mod handovers;
 mod membership;
 mod network;

@@ -7,10 +7,10 @@ use slotwise_common::slot::Slot;
 
 use super::slot;
 use crate::cluster::contact::Contact;
-use crate::cluster::id::{Millis, NodeId};
-use crate::cluster::machine::{Action, Config, Machine, Refusal, SlotChange, TICK};
+use crate::cluster::id::{Epoch, Millis, NodeId, ShardId};
+use crate::cluster::machine::{Action, Config, LinkNews, Machine, Refusal, SlotChange, TICK};
 use crate::cluster::member::LinkId;
-use crate::cluster::message::{Liveness, Message};
+use crate::cluster::message::{Body, Liveness, Message};
 use crate::cluster::nodes_conf::{parse, render};
 use crate::cluster::slot_set::{Run, SlotSet};
 use crate::cluster::topology::Topology;
@@ -21,7 +21,15 @@ const PATIENCE: Millis = 60 * NODE_TIMEOUT;
 
 pub(super) fn config() -> Config {
     let announced = Contact { ip: None, port: 7000, bus_port: 17000 };
-    Config { node_timeout: NODE_TIMEOUT, require_full_coverage: false, announced }
+    Config {
+        node_timeout: NODE_TIMEOUT,
+        require_full_coverage: false,
+        announced,
+        never_fails_over: false,
+        longest_unlinked: None,
+        manual_failover_timeout: 5000,
+        waits_for_replicas: false,
+    }
 }
 
 pub(super) struct Node {
@@ -31,6 +39,11 @@ pub(super) struct Node {
     pub(super) side: u8,
     /// The slots whose keys it has had to drop.
     pub(super) lost: SlotSet,
+    /// How far its data reaches. A primary that is up takes a write at each tick.
+    pub(super) offset: u64,
+    /// The primary that it is getting the stream from.
+    upstream: Option<NodeId>,
+    pub(super) is_dead: bool,
     /// Counts restarts, which end all connections.
     life: u32,
 }
@@ -63,7 +76,9 @@ pub(super) struct Network {
     pub(super) max_delay: Millis,
     /// The chance that a message is lost, and its connection with it.
     pub(super) loss: f64,
-    now: Millis,
+    /// Each election that has been won: the epoch, the shard and the winner.
+    pub(super) elected: Vec<(Epoch, ShardId, usize)>,
+    pub(super) now: Millis,
     events: BTreeMap<(Millis, u64), Event>,
     scheduled: u64,
     wires: BTreeMap<End, Wire>,
@@ -74,13 +89,31 @@ impl Network {
     pub(super) fn new(seed: u64, size: usize) -> Self {
         let (nodes, events, wires) = Default::default();
         let random = fastrand::Rng::with_seed(seed);
-        let mut network =
-            Self { nodes, random, max_delay: 5, loss: 0.0, now: START, events, scheduled: 0, wires };
+        let mut network = Self {
+            nodes,
+            random,
+            max_delay: 5,
+            loss: 0.0,
+            elected: Vec::new(),
+            now: START,
+            events,
+            scheduled: 0,
+            wires,
+        };
         for index in 0..size {
             let machine =
                 Machine::new(Topology::newborn(&mut network.random), config(), network.random.fork(), START);
             let ip = Ipv4Addr::from_bits(0x0a00_0001 + index as u32).into();
-            network.nodes.push(Node { machine, ip, side: 0, lost: SlotSet::default(), life: 0 });
+            network.nodes.push(Node {
+                machine,
+                ip,
+                side: 0,
+                lost: SlotSet::default(),
+                offset: 0,
+                upstream: None,
+                is_dead: false,
+                life: 0,
+            });
             let first_tick = START + network.random.u64(..TICK);
             network.schedule(first_tick, Event::Tick(index));
         }
@@ -101,6 +134,38 @@ impl Network {
         network
     }
 
+    /// A settled cluster in which shard `n` has slots `2n` and `2n + 1`, but for the last `empty` ones.
+    /// Node `n` is in shard `n % shards`, and the first of each is its primary.
+    pub(super) fn replicated(seed: u64, shards: usize, empty: usize, replicas: usize) -> Self {
+        let mut network = Self::new(seed, shards * (1 + replicas));
+        let line = |index: usize, is_own: bool| {
+            let (shard, own) = (index % shards, if is_own { "myself," } else { "" });
+            let role =
+                if index < shards { "master -".to_owned() } else { format!("slave {}", network.id(shard)) };
+            let slots = if index < shards - empty {
+                format!("{}-{}", 2 * index, 2 * index + 1)
+            } else {
+                String::new()
+            };
+            let (id, ip, epoch) = (network.id(index), network.nodes[index].ip, shard + 1);
+            format!("{id} {ip}:7000@17000,,shard-id={shard:040} {own}{role} 0 0 {epoch} connected {slots}\n")
+        };
+        let all = || 0..network.nodes.len();
+        let file = |own| {
+            all().map(|index| line(index, index == own)).collect::<String>()
+                + "vars currentEpoch 0 lastVoteEpoch 0\n"
+        };
+        for (index, file) in all().map(file).collect::<Vec<_>>().into_iter().enumerate() {
+            network.start_from(index, &file);
+        }
+        network.settle(2 * (shards - empty));
+        network
+    }
+
+    pub(super) fn is_primary(&self, index: usize) -> bool {
+        self.nodes[index].machine.is_primary()
+    }
+
     pub(super) fn id(&self, index: usize) -> NodeId {
         self.nodes[index].machine.my_id()
     }
@@ -116,7 +181,8 @@ impl Network {
     /// Gives a node one input.
     pub(super) fn on<R>(&mut self, index: usize, input: impl FnOnce(&mut Machine) -> R) -> R {
         let node = &mut self.nodes[index];
-        let result = input(node.machine.at(self.now));
+        node.machine.at(self.now).set_offset(node.offset);
+        let result = input(&mut node.machine);
         node.machine.take_slot_news().lost.iter().for_each(|slot| _ = node.lost.insert(slot));
         let life = node.life;
         let end = |link| End { node: index, life, link };
@@ -150,21 +216,53 @@ impl Network {
         &mut self,
         index: usize,
         slot: Slot,
-        change: fn(&[u8]) -> SlotChange,
+        change: fn(&[u8]) -> SlotChange<&[u8]>,
         other: usize,
     ) -> Result<(), Refusal> {
         let other = self.id(other);
         self.on(index, |machine| machine.set_slot(slot, change(other.as_ref()), false))
     }
 
-    /// Kills a node and starts it from its nodes.conf.
-    pub(super) fn restart(&mut self, index: usize) {
+    pub(super) fn kill(&mut self, index: usize) {
         let ends: Vec<_> = self.wires.keys().filter(|end| end.node == index).copied().collect();
         ends.into_iter().for_each(|end| self.hang_up(end));
-        let node = &mut self.nodes[index];
-        let topology = parse(&render(node.machine.topology()), &mut self.random, self.now).unwrap();
+        self.nodes[index].life += 1;
+        self.nodes[index].is_dead = true;
+    }
+
+    /// Kills a node and starts it from its nodes.conf.
+    pub(super) fn restart(&mut self, index: usize) {
+        self.kill(index);
+        self.start_from(index, &render(self.nodes[index].machine.topology()));
+    }
+
+    fn start_from(&mut self, index: usize, file: &str) {
+        let (topology, node) = (parse(file, &mut self.random, self.now).unwrap(), &mut self.nodes[index]);
         node.machine = Machine::new(topology, config(), self.random.fork(), self.now);
-        node.life += 1;
+        node.machine.wake_up(node.offset);
+        (node.is_dead, node.upstream) = (false, None);
+    }
+
+    /// Plays the part of replication, and of the clients that write.
+    fn replicate(&mut self, index: usize) {
+        let Node { machine, side, upstream, offset, .. } = &self.nodes[index];
+        let Some(primary) = machine.roster().myself().primary() else {
+            match machine.abdication() {
+                Some(_) => self.on(index, Machine::confirm_frozen),
+                None => self.nodes[index].offset += u64::from(machine.is_up()),
+            }
+            return;
+        };
+        let source = self.nodes.iter().find(|node| node.machine.my_id() == primary);
+        let source =
+            source.filter(|node| !node.is_dead && node.side == *side && node.machine.may_feed_replicas());
+        let (now, offset) = (source.map(|_| primary), source.map_or(*offset, |node| node.offset));
+        if *upstream != now {
+            self.on(index, |machine| {
+                machine.hear_of_link(primary, if now.is_some() { LinkNews::Up } else { LinkNews::Down })
+            });
+        }
+        (self.nodes[index].upstream, self.nodes[index].offset) = (now, offset);
     }
 
     pub(super) fn run_for(&mut self, span: Millis) {
@@ -187,35 +285,56 @@ impl Network {
         }
     }
 
-    /// Runs until all nodes are up, have distinct epochs, and agree with each node about its epoch and
-    /// its slots, of which there are `slots` in all.
+    /// Runs until all living nodes are up, and agree with each about its role, its epoch and its slots, of
+    /// which there are `slots` in all. The primaries' epochs are distinct, and each replica has its stream.
     #[track_caller]
     pub(super) fn settle(&mut self, slots: usize) {
         self.run_until("agreement", |network| {
-            let machines = || network.nodes.iter().map(|node| &node.machine);
-            let selves = || machines().map(|machine| machine.roster().myself());
+            let living = || network.nodes.iter().filter(|node| !node.is_dead);
+            let selves = || living().map(|node| node.machine.roster().myself());
             let agrees = |machine: &Machine| {
                 selves().all(|own| {
                     let seen = machine.roster().get(own.id).filter(|seen| seen.liveness == Liveness::Alive);
-                    seen.is_some_and(|seen| seen.epoch == own.epoch && seen.slots == own.slots)
+                    seen.is_some_and(|seen| {
+                        (seen.role, seen.epoch, &seen.slots) == (own.role, own.epoch, &own.slots)
+                    })
                 })
             };
-            let epochs: std::collections::BTreeSet<_> = selves().map(|own| own.epoch).collect();
-            epochs.len() == network.nodes.len()
+            let primaries = || selves().filter(|own| own.is_primary());
+            let follows_primary = |node: &Node| {
+                node.machine.is_primary()
+                    || node
+                        .machine
+                        .my_primary()
+                        .is_some_and(|primary| primary.is_primary() && node.upstream == Some(primary.id))
+            };
+            primaries().map(|own| own.epoch).collect::<std::collections::BTreeSet<_>>().len()
+                == primaries().count()
                 && selves().map(|own| own.slots.len()).sum::<usize>() == slots
-                && machines().all(|machine| machine.is_up() && agrees(machine))
+                && living().all(|node| node.machine.is_up() && follows_primary(node))
+                && living().all(|node| agrees(&node.machine))
         });
     }
 
     fn handle(&mut self, event: Event) {
         match event {
             Event::Tick(index) => {
-                self.on(index, Machine::tick);
+                if !self.nodes[index].is_dead {
+                    self.replicate(index);
+                    self.on(index, Machine::tick);
+                }
                 self.schedule(self.now + TICK, Event::Tick(index));
             }
             Event::Connect(end, _) | Event::Deliver(end, _) | Event::Hangup(end) if !self.is_open(end) => {}
             Event::Connect(end, ip) => self.connect(end, ip),
-            Event::Deliver(end, message) => self.on(end.node, |machine| machine.receive(end.link, &message)),
+            Event::Deliver(end, message) => {
+                let may_win = message.body == Body::Vote && !self.is_primary(end.node);
+                self.on(end.node, |machine| machine.receive(end.link, &message));
+                if may_win && self.is_primary(end.node) {
+                    let winner = self.nodes[end.node].machine.roster().myself();
+                    self.elected.push((winner.epoch, winner.shard, end.node));
+                }
+            }
             Event::Hangup(end) => {
                 self.hang_up(end);
                 self.on(end.node, |machine| machine.link_closed(end.link));
@@ -233,6 +352,9 @@ impl Network {
         let Some(node) = self.nodes.iter().position(|node| node.ip == ip && node.side == side) else {
             return;
         };
+        if self.nodes[node].is_dead {
+            return self.on(from.node, |machine| machine.link_closed(from.link));
+        }
         let link = self.on(node, |machine| machine.accept_link(remote, ip)).unwrap();
         let to = End { node, life: self.nodes[node].life, link };
         for (from, to) in [(from, to), (to, from)] {
@@ -274,14 +396,14 @@ impl Network {
     }
 }
 
-pub(super) fn importing(node: &[u8]) -> SlotChange<'_> {
+pub(super) fn importing(node: &[u8]) -> SlotChange<&[u8]> {
     SlotChange::Importing(node)
 }
 
-pub(super) fn migrating(node: &[u8]) -> SlotChange<'_> {
+pub(super) fn migrating(node: &[u8]) -> SlotChange<&[u8]> {
     SlotChange::Migrating(node)
 }
 
-pub(super) fn node(node: &[u8]) -> SlotChange<'_> {
+pub(super) fn node(node: &[u8]) -> SlotChange<&[u8]> {
     SlotChange::Node(node)
 }

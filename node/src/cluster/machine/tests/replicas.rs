@@ -42,6 +42,7 @@ fn message(sender: char, role: Role, [config_epoch, current_epoch]: [u64; 2], bo
         slots: [slot(1)].into_iter().collect(),
         replication_offset: 1,
         cluster_is_up: true,
+        is_paused: false,
         never_fails_over: false,
         reads_extensions: false,
         body,

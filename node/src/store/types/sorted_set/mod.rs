@@ -215,6 +215,13 @@ impl SortedSet {
 }
 
 impl Collection for SortedSet {
+    fn share_parts(&mut self) {
+        if let Form::Large(large) = &mut self.0 {
+            large.table.share_parts();
+            large.tree.share_parts();
+        }
+    }
+
     #[inline]
     fn len(&self) -> usize {
         match &self.0 {

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::member::Member;
+use crate::store::sharable::Sharable;
 use crate::store::table::Keyed;
 
 const LEAF_WIDTH: usize = 64;
@@ -23,7 +24,7 @@ pub(super) struct Tree {
 #[derive(Clone)]
 enum Node {
     Leaf(Vec<Member>),
-    Branch(Vec<Child>),
+    Branch(Sharable<Vec<Child>>),
 }
 
 /// A node, with what its parent needs to know about it.
@@ -87,7 +88,7 @@ impl Tree {
         self.root.insert(self.rank(&member), member);
         self.len += 1;
         if let Some(upper) = self.root.split_if_overfull() {
-            self.root = Node::Branch(vec![Child::new(std::mem::take(&mut self.root)), upper]);
+            self.root = Node::Branch(vec![Child::new(std::mem::take(&mut self.root)), upper].into());
         }
     }
 
@@ -104,6 +105,11 @@ impl Tree {
                 self.root = std::mem::take(&mut only.node);
             }
         }
+    }
+
+    /// A branch and its leaves make one part: sharing each leaf would take too long.
+    pub(super) fn share_parts(&mut self) {
+        self.root.share_branches();
     }
 
     /// The members at these ranks, which must exist.
@@ -149,6 +155,14 @@ impl Node {
             Self::Leaf(members) => (members.len(), LEAF_WIDTH),
             Self::Branch(children) => (children.len(), BRANCH_WIDTH),
         }
+    }
+
+    fn share_branches(&mut self) {
+        let Self::Branch(children) = self else { return };
+        if matches!(children[0].node, Self::Branch(_)) {
+            children.iter_mut().for_each(|child| child.node.share_branches());
+        }
+        children.share();
     }
 
     fn is_sparse(&self) -> bool {
@@ -205,7 +219,7 @@ impl Node {
         let (width, most) = self.fill();
         (width > most).then(|| match self {
             Self::Leaf(members) => Child::new(Self::Leaf(upper_half(members))),
-            Self::Branch(children) => Child::new(Self::Branch(upper_half(children))),
+            Self::Branch(children) => Child::new(Self::Branch(upper_half(children).into())),
         })
     }
 }
@@ -237,7 +251,7 @@ impl Child {
         self.len += next.len;
         match (&mut self.node, next.node) {
             (Node::Leaf(members), Node::Leaf(more)) => members.extend(more),
-            (Node::Branch(children), Node::Branch(more)) => children.extend(more),
+            (Node::Branch(children), Node::Branch(more)) => children.extend(more.into_inner()),
             _ => unreachable!("all leaves are equally deep"),
         }
     }
@@ -294,7 +308,7 @@ mod tests {
         let Node::Branch(children) = node else { return (1, node.fill().0) };
         assert!(children.len() >= 2);
         let height = audit(&children[0].node).0;
-        for child in children {
+        for child in children.iter() {
             assert_eq!(audit(&child.node), (height, child.len));
             assert!(!child.node.is_sparse());
             assert!(child.first.is(child.node.first()) && child.first_score == child.first.score());

@@ -61,6 +61,10 @@ impl Log {
         self.parts.values()
     }
 
+    pub(super) fn share_parts(&mut self) {
+        self.parts.values_mut().for_each(Part::share);
+    }
+
     /// Adds an entry whose id is greater than `last_id`.
     pub(crate) fn append(&mut self, id: StreamId, fields: &[[&[u8]; 2]], limits: PartLimits) {
         debug_assert!(id > self.last_id);

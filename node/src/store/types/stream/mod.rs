@@ -43,6 +43,11 @@ impl Collection for Stream {
         self.log.len() + self.groups.values().map(Group::weight).sum::<usize>()
     }
 
+    /// Groups are copied whole.
+    fn share_parts(&mut self) {
+        self.log.share_parts();
+    }
+
     fn encoding(&self) -> &'static str {
         "stream"
     }

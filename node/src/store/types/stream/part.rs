@@ -6,6 +6,7 @@
 //! A list is its size and its strings; a string is its size and its bytes; numbers are LEB128.
 
 use super::StreamId;
+use crate::store::sharable::Sharable;
 
 const DELETED: u8 = 1;
 const SHARES_NAMES: u8 = 2;
@@ -17,14 +18,18 @@ pub(crate) struct Part {
     newest: StreamId,
     live: u32,
     deleted: u32,
-    bytes: Vec<u8>,
+    bytes: Sharable<Vec<u8>>,
 }
 
 impl Part {
     pub(crate) fn new<'a>(base: StreamId, names: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
         let mut bytes = Vec::new();
         put_list(&mut bytes, names);
-        Self { base, newest: base, live: 0, deleted: 0, bytes }
+        Self { base, newest: base, live: 0, deleted: 0, bytes: bytes.into() }
+    }
+
+    pub(super) fn share(&mut self) {
+        self.bytes.share();
     }
 
     /// No live entry of this part is older, and all those of earlier parts are.

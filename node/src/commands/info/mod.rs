@@ -1,5 +1,7 @@
 //! INFO.
 
+mod durability;
+
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -33,16 +35,9 @@ fn info(call: &mut Call) -> Outcome {
     });
     info.section("Clients", |info| clients(info, node, settings));
     info.section("Memory", |info| memory(info, node, settings));
-    info.section("Persistence", |info| {
-        info.field("loading", 0);
-        info.field("rdb_changes_since_last_save", stats.total(|stats| &stats.changes));
-        info.field("aof_enabled", 0);
-    });
+    info.section("Persistence", |info| durability::persistence(info, node));
     info.section("Stats", |info| totals(info, node));
-    info.section("Replication", |info| {
-        info.field("role", "master");
-        info.field("connected_slaves", 0);
-    });
+    info.section("Replication", |info| durability::replication(info, node));
     info.section("CPU", |info| {
         if let Some([user, system]) = process::cpu_seconds() {
             info.field("used_cpu_sys", format_args!("{system:.6}"));
@@ -81,7 +76,10 @@ fn clients(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
         "paused_actions",
         pause.map_or("none", |(paused, _)| if paused == Paused::All { "all" } else { "write" }),
     );
-    info.field("paused_timeout_milliseconds", pause.map_or(0, |(_, end)| (end - Instant::now()).as_millis()));
+    info.field(
+        "paused_timeout_milliseconds",
+        pause.and_then(|(_, end)| end).map_or(0, |end| (end - Instant::now()).as_millis()),
+    );
 }
 
 fn memory(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
@@ -100,6 +98,7 @@ fn memory(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
         info.field("mem_fragmentation_bytes", bytes);
     }
     script_memory(info, &node.scripts);
+    info.field("mem_not_counted_for_evict", store::overhead_bytes());
     info.field("mem_clients_normal", figures.clients);
     info.field("mem_allocator", "mimalloc");
     info.field("lazyfree_pending_objects", store::pending_frees());
@@ -126,6 +125,9 @@ fn totals(info: &mut InfoText, node: &Node) {
     info.field("instantaneous_input_kbps", format_args!("{:.2}", received / 1024.0));
     info.field("instantaneous_output_kbps", format_args!("{:.2}", sent / 1024.0));
     info.field("rejected_connections", stats.total(|stats| &stats.connections_rejected));
+    info.field("sync_full", node.replication.full_syncs.load(Relaxed));
+    info.field("sync_partial_ok", node.replication.partial_syncs.load(Relaxed));
+    info.field("sync_partial_err", node.replication.refused_partial_syncs.load(Relaxed));
     info.field("expired_keys", stats.total(|stats| &stats.expired_keys));
     info.field("evicted_keys", stats.total(|stats| &stats.evicted_keys));
     info.field("evicted_scripts", node.scripts.cache.lock().evictions());
