@@ -96,6 +96,12 @@ impl Client {
         self.receive()
     }
 
+    /// For a request that is too long for a line.
+    #[track_caller]
+    pub fn call_words(&mut self, words: &str) -> Value {
+        self.call_args(&words.split(' ').collect::<Vec<_>>())
+    }
+
     /// Sends commands, one to a line, and gives their replies as an array.
     #[track_caller]
     pub fn pipeline(&mut self, commands: &str) -> Value {

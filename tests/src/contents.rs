@@ -9,6 +9,8 @@ pub struct Contents {
     /// By database and key: the type, the deadline and the value.
     pub keys: BTreeMap<(u8, Value), Vec<Value>>,
     pub libraries: Vec<Value>,
+    /// How many each consumer group has.
+    pub consumers: Vec<Value>,
 }
 
 impl Contents {
@@ -18,8 +20,8 @@ impl Contents {
         client.call("READONLY");
         for db in (0..16).take_while(|db| !server.client().call(&format!("SELECT {db}")).is_error()) {
             client.ok(&format!("SELECT {db}"));
-            for key in client.call("KEYS *").items() {
-                contents.keys.insert((db, key.clone()), read(&mut client, key.bytes()));
+            for key in client.call("KEYS *").sorted(1).items() {
+                contents.keys.insert((db, key.clone()), read(&mut client, key.bytes(), &mut contents.consumers));
             }
         }
         let libraries = client.call("FUNCTION LIST WITHCODE").sorted(1);
@@ -36,11 +38,11 @@ impl Contents {
         for key in self.keys.keys().chain(other.keys.keys()) {
             assert_eq!(self.keys.get(key), other.keys.get(key), "{key:?}");
         }
-        assert_eq!(self.libraries, other.libraries);
+        assert_eq!((&self.libraries, &self.consumers), (&other.libraries, &other.consumers));
     }
 }
 
-fn read(client: &mut Client, key: &[u8]) -> Vec<Value> {
+fn read(client: &mut Client, key: &[u8], consumers: &mut Vec<Value>) -> Vec<Value> {
     let mut ask = |words: &str, group: &[u8]| {
         let word = |word| {
             if word == "KEY" {
@@ -74,8 +76,8 @@ fn read(client: &mut Client, key: &[u8]) -> Vec<Value> {
             let info = ask("XINFO STREAM KEY", b"");
             facts.extend(["last-generated-id", "entries-added"].map(|name| info.field(name).clone()));
             for group in ask("XINFO GROUPS KEY", b"").items() {
-                facts
-                    .extend(["name", "consumers", "last-delivered-id"].map(|name| group.field(name).clone()));
+                consumers.push(group.field("consumers").clone());
+facts.extend(["name", "last-delivered-id"].map(|name| group.field(name).clone()));
                 let pending = ask("XPENDING KEY GROUP - + 100000", group.field("name").bytes());
                 facts.extend(
                     pending

@@ -79,11 +79,14 @@ impl Machine {
         let contact = self.handshakes.swap_remove(position).contact;
         let next_meet = Some(self.now + self.patience());
         let Some(member) = self.admit(id, contact.clone()) else {
-            self.close(Some(link));
             if self.open_link_to(id).is_none() {
-                self.relocate(id, contact);
+                self.relocate(id, contact.clone());
             }
-            return;
+            // A peer keeps the latest link that it has had from this node, and has closed the one before.
+            let member = self.topology.roster.peer_mut(id).filter(|member| member.contact == contact);
+            let spare = member.map_or(Some(link), |member| member.pulse.outbound.replace(link));
+            self.links.entry(link).and_modify(|link| link.origin = Origin::Dialled(id));
+            return self.close(spare);
         };
         member.pulse.outbound = Some(link);
         member.pulse.next_meet = next_meet;

@@ -13,7 +13,7 @@ fn a_snapshot_is_of_the_instant_at_which_it_was_asked_for() {
     fill(&mut client, "", 1500, "old");
     fill(&mut client, "{z}", 1500, "old");
     let members: String = (0..30_000).map(|number| format!(" {number} m{number}")).collect();
-    client.call(&format!("ZADD {{z}}huge{members}"));
+    client.call_words(&format!("ZADD {{z}}huge{members}"));
     let before = Contents::of(&node);
     let changes = (0..1500).rev().map(|n| {
         format!("APPEND {{z}}key:{n} new\nDEL key:{n}\nSET {{z}}new:{n} 1\nZINCRBY {{z}}huge 0.5 m{n}\n")

@@ -78,7 +78,7 @@ fn replace_every_node(old: Kind, new: Kind) {
     let mut rig = Rig::with_flags(old, "", PATIENT);
     let mut client = rig.client();
     let keys = || (0..20_000).map(|number| format!("key:{number}"));
-    client.ok(&keys().fold("MSET".to_owned(), |command, key| command + &format!(" {key} {key}")));
+    client.call_words(&keys().fold("MSET".to_owned(), |command, key| command + &format!(" {key} {key}")));
     let successors = under_checked_load(&rig.proxy, || {
         let successors = [0, 1, 2].map(|shard| rig.add_replica(shard, new, ""));
         for (successor, node) in successors.iter().zip(&rig.cluster.nodes) {

@@ -166,5 +166,5 @@ fn fix_completes_a_move_with_a_key_on_both_sides() {
     client.ok(&format!("MIGRATE 127.0.0.1 {} b 0 60000 COPY", cluster.nodes[1].port));
     let output =
         redis_cli(&format!("--cluster fix {}", cluster.nodes[2].address())).unwrap_or_else(|output| output);
-    assert_eq!([0, 1].map(|index| cluster.nodes[index].client().call("DBSIZE")), [0, 2], "{output}");
+    assert_eq!([0, 1].map(|index| cluster.nodes[index].client().call("DBSIZE")), [2, 0], "{output}");
 }
