@@ -5,10 +5,10 @@ import os
 import signal
 import sys
 
-from . import complexity, throughput
+from . import complexity, failover, throughput
 from .lab import Lab
 
-SECTIONS = ("node", "proxy", "complexity")
+SECTIONS = ("node", "proxy", "complexity", "failover")
 
 
 def main() -> None:
@@ -32,6 +32,8 @@ def main() -> None:
                 cluster = lab.valkey_cluster()
                 proxies = [lab.slotwise_proxy(cluster), lab.envoy(cluster), lab.twemproxy()]
                 throughput.compare("proxy", proxies, options.rounds)
+            elif section == "failover":
+                failover.compare(options.rounds)
             else:
                 complexity.compare(lab.slotwise_node(), lab.valkey_node())
 

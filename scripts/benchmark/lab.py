@@ -14,6 +14,7 @@ from .client import Client, wait_until
 
 CORES = sorted(os.sched_getaffinity(0))
 MEASURED_CORE, OTHER_CORE = CORES[0], CORES[-1]
+KINDS = ("Slotwise", "Valkey")
 SHARDS = 3
 SLOTS = 16384
 BUS_OFFSET = 10_000
@@ -67,10 +68,19 @@ class Lab(ExitStack):
         Client(port).call("CONFIG", "SET", "save", "")
         return server
 
-    def slotwise_node(self) -> Server:
+    def slotwise(self, core: int, flags: str = "") -> Server:
         port = self.port()
-        command = f"slotwise node --port {port} --threads 1 --metrics-port {self.port()}"
-        return form_cluster([self.start("Slotwise", port, MEASURED_CORE, command)])[0]
+        command = f"slotwise node --port {port} --threads 1 --metrics-port {self.port()} --save= {flags}"
+        return self.start("Slotwise", port, core, command)
+
+    def node(self, kind: str, core: int, flags: str = "") -> Server:
+        """A cluster node of one of KINDS."""
+        if kind == "Slotwise":
+            return self.slotwise(core, flags)
+        return self.valkey(core, f"--cluster-enabled yes --repl-diskless-sync-delay 0 {flags}")
+
+    def slotwise_node(self) -> Server:
+        return form_cluster([self.slotwise(MEASURED_CORE)])[0]
 
     def valkey_node(self) -> Server:
         return form_cluster([self.valkey(MEASURED_CORE, "--cluster-enabled yes")])[0]
@@ -134,6 +144,17 @@ def form_cluster(nodes: list[Server]) -> list[Server]:
         "the cluster", lambda: all(b"state:ok" in Client(n.port).call("CLUSTER", "INFO") for n in nodes)
     )
     return nodes
+
+
+def attach_replica(replica: Server, primary: Server, cluster: list[Server]) -> None:
+    client, primary_id = Client(replica.port), Client(primary.port).call("CLUSTER", "MYID").decode()
+    client.pipeline(("CLUSTER", "MEET", "127.0.0.1", node.port) for node in cluster)
+    wait_until("a replica to know its primary", lambda: client.call("CLUSTER", "REPLICATE", primary_id))
+    wait_until("a replica to be in step", lambda: b"connected" in client.call("ROLE"))
+    role = f"slave {primary_id}".encode()
+    wait_until(
+        "a replica to be known", lambda: all(role in Client(n.port).call("CLUSTER", "NODES") for n in cluster)
+    )
 
 
 def serving(proxy: Server) -> Server:

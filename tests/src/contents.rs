@@ -9,8 +9,8 @@ pub struct Contents {
     /// By database and key: the type, the deadline and the value.
     pub keys: BTreeMap<(u8, Value), Vec<Value>>,
     pub libraries: Vec<Value>,
-    /// How many each consumer group has.
-    pub consumers: Vec<Value>,
+    /// How many consumers each group has, and how often each pending entry was delivered.
+    pub tallies: Vec<Value>,
 }
 
 impl Contents {
@@ -21,7 +21,9 @@ impl Contents {
         for db in (0..16).take_while(|db| !server.client().call(&format!("SELECT {db}")).is_error()) {
             client.ok(&format!("SELECT {db}"));
             for key in client.call("KEYS *").sorted(1).items() {
-                contents.keys.insert((db, key.clone()), read(&mut client, key.bytes(), &mut contents.consumers));
+                contents
+                    .keys
+                    .insert((db, key.clone()), read(&mut client, key.bytes(), &mut contents.tallies));
             }
         }
         let libraries = client.call("FUNCTION LIST WITHCODE").sorted(1);
@@ -38,11 +40,11 @@ impl Contents {
         for key in self.keys.keys().chain(other.keys.keys()) {
             assert_eq!(self.keys.get(key), other.keys.get(key), "{key:?}");
         }
-        assert_eq!((&self.libraries, &self.consumers), (&other.libraries, &other.consumers));
+        assert_eq!((&self.libraries, &self.tallies), (&other.libraries, &other.tallies));
     }
 }
 
-fn read(client: &mut Client, key: &[u8], consumers: &mut Vec<Value>) -> Vec<Value> {
+fn read(client: &mut Client, key: &[u8], tallies: &mut Vec<Value>) -> Vec<Value> {
     let mut ask = |words: &str, group: &[u8]| {
         let word = |word| {
             if word == "KEY" {
@@ -76,15 +78,13 @@ fn read(client: &mut Client, key: &[u8], consumers: &mut Vec<Value>) -> Vec<Valu
             let info = ask("XINFO STREAM KEY", b"");
             facts.extend(["last-generated-id", "entries-added"].map(|name| info.field(name).clone()));
             for group in ask("XINFO GROUPS KEY", b"").items() {
-                consumers.push(group.field("consumers").clone());
-facts.extend(["name", "last-delivered-id"].map(|name| group.field(name).clone()));
+                tallies.push(group.field("consumers").clone());
+                facts.extend(["name", "last-delivered-id"].map(|name| group.field(name).clone()));
                 let pending = ask("XPENDING KEY GROUP - + 100000", group.field("name").bytes());
                 facts.extend(
-                    pending
-                        .items()
-                        .iter()
-                        .flat_map(|entry| [0, 1, 3].map(|index| entry.items()[index].clone())),
+                    pending.items().iter().flat_map(|entry| [0, 1].map(|index| entry.items()[index].clone())),
                 );
+                tallies.extend(pending.items().iter().map(|entry| entry.items()[3].clone()));
             }
         }
     }

@@ -119,11 +119,11 @@ pub(super) fn entries() -> Vec<Command> {
             .tips("request_policy:multi_shard response_policy:agg_sum")
             .doc("4.0.0", "Deletes keys, as DEL does."),
         Command::new("wait", 3, BLOCKING)
-            .acl(Acl::CONNECTION)
+            .only_acl(Acl::CONNECTION)
             .tips("request_policy:all_shards response_policy:agg_min")
             .doc("3.0.0", "Waits until replicas have the connection's writes."),
         Command::new("waitaof", 4, BLOCKING)
-            .acl(Acl::CONNECTION)
+            .only_acl(Acl::CONNECTION)
             .tips("request_policy:all_shards response_policy:agg_min")
             .doc("7.2.0", "Waits until the connection's writes are on disk, here or on replicas."),
     ]

@@ -49,11 +49,7 @@ fn damage_is_named_with_its_line() {
         ("B 0 0 2 disconnected", "B 0 0", "line 3: a node's line has fewer than 8 fields"),
         ("myself,master", "master", "line 5: no node is marked myself"),
         ("noaddr", "myself", "line 3: a second node is marked myself"),
-        (
-            "myself,master",
-            "myself,slave",
-            "line 2: a replica has slots",
-        ),
+        ("myself,master", "myself,slave", "line 2: a replica has slots"),
         (" lastVoteEpoch 3", "", "line 5: lastVoteEpoch is missing"),
     ] {
         assert_eq!(reload(&VALKEY.replace(good, bad)), Err(spelled_out(expected)));

@@ -44,11 +44,11 @@ pub(super) fn count_failure_reports(call: &mut Call) -> Outcome {
 }
 
 pub(super) fn failover(call: &mut Call) -> Outcome {
-    let how = match call.optional_arg()? {
-        None => Failover::Orderly,
-        Some(option) if option.is("force") => Failover::Force,
-        Some(option) if option.is("takeover") => Failover::Takeover,
-        Some(_) => return Err(Error::SYNTAX),
+    let how = match call.args {
+        [] => Failover::Orderly,
+        [option] if option.is("force") => Failover::Force,
+        [option] if option.is("takeover") => Failover::Takeover,
+        _ => return Err(Error::SYNTAX),
     };
     change(call, |machine, _| Ok(machine.fail_over(how)?))?;
     call.reply.ok()

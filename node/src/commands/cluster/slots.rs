@@ -69,7 +69,9 @@ pub(super) fn flushslots(call: &mut Call) -> Outcome {
 /// Removes a slot's keys from every database.
 pub(super) fn flushslot(call: &mut Call) -> Outcome {
     let slot = parse_slot(call.args[0])?;
-    if call.args.len() > 2 || call.args.get(1).is_some_and(|mode| !mode.is("sync") && !mode.is("async")) {
+    if call.args.len() > 2 {
+        return Err(call.optional_arg().err().unwrap_or(Error::SYNTAX));
+    } else if call.args.get(1).is_some_and(|mode| !mode.is("sync") && !mode.is("async")) {
         return Err(Error::SYNTAX);
     }
     let flight = call.db.locks.slot(slot).observers().and_then(|observers| observers.any_flight());

@@ -46,17 +46,19 @@ impl TrimOptions {
         Ok(true)
     }
 
-    fn finish(self, settings: &NodeSettings) -> Result<Option<Trim>, Error> {
+    fn finish(self, call: &Call) -> Result<Option<Trim>, Error> {
         match (self.threshold, self.limit) {
             (None, None) => Ok(None),
             (None, Some(1..)) => {
                 Err("ERR syntax error, LIMIT cannot be used without specifying a trimming strategy".into())
             }
             (Some(threshold), limit) if self.is_approximate => {
-                let limit = limit.map_or_else(|| default_trim_limit(settings), or_unlimited);
+                let limit = limit.map_or_else(|| default_trim_limit(call.settings), or_unlimited);
                 Ok(Some(Trim::WholeParts(threshold, limit)))
             }
             (Some(threshold), None) => Ok(Some(Trim::Exact(threshold))),
+            // Valkey sends `~` to its replicas as the exact threshold that it came to, and leaves LIMIT in.
+            (Some(threshold), _) if call.db.is_replaying => Ok(Some(Trim::Exact(threshold))),
             _ => Err("ERR syntax error, LIMIT cannot be used without the special ~ option".into()),
         }
     }
@@ -88,7 +90,7 @@ pub(super) fn xadd(call: &mut Call) -> Outcome {
             break;
         }
     }
-    let trim = trim.finish(call.settings)?;
+    let trim = trim.finish(call)?;
     let (fields @ [_, ..], []) = options.0.as_chunks() else { return Err(call.wrong_arity()) };
     if new_id == NewId::Exact(StreamId::ZERO) {
         return Err("ERR The ID specified in XADD must be greater than 0-0".into());
@@ -125,7 +127,7 @@ pub(super) fn xtrim(call: &mut Call) -> Outcome {
     if trim.threshold.is_none() && trim.limit == Some(0) {
         return Err(no_strategy.into());
     }
-    let trim = trim.finish(call.settings)?.ok_or(no_strategy)?;
+    let trim = trim.finish(call)?.ok_or(no_strategy)?;
     let (removed, kept) =
         call.db.write::<Stream>(key)?.map_or((0, 0), |stream| (stream.log.trim(trim), stream.log.len()));
     if removed > 0 {

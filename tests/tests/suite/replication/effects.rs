@@ -27,8 +27,8 @@ fn stay_equal(kind: Kind, replica_kinds: &[Kind]) -> Server {
             replica.wait_until_cluster_is_up();
             let mut found = Contents::of(replica);
             if kind == Kind::Valkey {
-                // It does not tell of a consumer that a fruitless claim has created.
-                found.consumers.clone_from(&expected.consumers);
+                // It does not tell of a consumer that a fruitless claim has created, nor of a repeated delivery.
+                found.tallies.clone_from(&expected.tallies);
             }
             found.assert_equal(&expected);
             assert!(

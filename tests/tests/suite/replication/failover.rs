@@ -15,8 +15,9 @@ fn fails_over_and_resyncs_in_part(kinds: [Kind; 2]) {
     let winner = slotwise_tests::wait_for("a winner", || {
         replicas.into_iter().find(|index| cluster.nodes[*index].is_primary())
     });
+    let witness = &cluster.nodes[if kinds[0] == Kind::Slotwise { 1 } else { winner }];
     wait_until("the failure to be reported", || {
-        cluster.nodes[1].client().call(&format!("CLUSTER COUNT-FAILURE-REPORTS {id}")) == 1
+        witness.client().call(&format!("CLUSTER COUNT-FAILURE-REPORTS {id}")).integer() > 0
     });
     wait_until("the winner to serve", || cluster.nodes[winner].client().call("INCR b") == 2);
     cluster.nodes[7 - winner].catch_up_with(&cluster.nodes[winner]);
