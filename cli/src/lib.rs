@@ -1,5 +1,6 @@
 //! The `slotwise` command.
 
+mod cluster;
 mod up;
 
 use std::ffi::OsString;
@@ -14,9 +15,10 @@ Redis Cluster storage nodes, and a proxy that makes them look like one server.
 Usage: slotwise <COMMAND> [OPTIONS]
 
 Commands:
-  up     Run a local cluster and a proxy in front of it
-  node   Run a storage node
-  proxy  Run a proxy
+  up       Run a local cluster and a proxy in front of it
+  node     Run a storage node
+  proxy    Run a proxy
+  cluster  Create, inspect, grow, shrink or repair a cluster
 
 `slotwise <COMMAND> --help` lists a command's settings.";
 
@@ -34,15 +36,17 @@ fn run(mut args: impl Iterator<Item = OsString>) -> ExitCode {
         "node" => slotwise_node::main("slotwise node", args.collect()),
         "proxy" => slotwise_proxy::main("slotwise proxy", args.collect()),
         "up" => exit_status("slotwise up", up::run(args.collect())),
+        "cluster" => cluster::main(args),
         up::CHILD_COMMAND => {
             up::stop_with_parent();
             run(args)
         }
         "help" | "--help" | "-h" => say(USAGE),
         "--version" | "-V" => say(&format!("slotwise {}", slotwise_common::VERSION)),
-        other => {
-            exit_status("slotwise", Err(Fatal(format!("unknown command '{other}': try up, node or proxy"))))
-        }
+        other => exit_status(
+            "slotwise",
+            Err(Fatal(format!("unknown command '{other}': try up, node, proxy or cluster"))),
+        ),
     }
 }
 

@@ -22,6 +22,14 @@ impl Address {
         Some(Self::new(host, port.parse().ok().filter(|&port| port != 0)?))
     }
 
+    /// The same with an IP address for its host: one of version 4, if the name has any.
+    pub async fn resolve(&self) -> std::io::Result<Self> {
+        let found = tokio::net::lookup_host((self.host.as_str(), self.port))
+            .await?
+            .min_by_key(|found| found.is_ipv6());
+        Ok(Self::new(found.ok_or(std::io::ErrorKind::NotFound)?.ip().to_string(), self.port))
+    }
+
     /// Connects, resolving the host anew, with Nagle's algorithm off.
     pub async fn connect(&self) -> std::io::Result<tokio::net::TcpStream> {
         let socket = tokio::net::TcpStream::connect((self.host.as_str(), self.port)).await?;

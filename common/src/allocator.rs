@@ -15,6 +15,7 @@ static PEAK: AtomicIsize = AtomicIsize::new(0);
 
 thread_local! {
     static UNREPORTED: Cell<isize> = const { Cell::new(0) };
+    static OWN_REPORTS: Cell<isize> = const { Cell::new(0) };
 }
 
 /// To be installed with `#[global_allocator]`.
@@ -28,6 +29,13 @@ pub fn used_bytes() -> usize {
 /// The most bytes that have been in use at once, to within 16 KB for each thread.
 pub fn peak_bytes() -> usize {
     PEAK.load(Relaxed).cast_unsigned()
+}
+
+/// Also gives the bytes that `work` has allocated and not freed.
+pub fn measured<R>(work: impl FnOnce() -> R) -> (R, usize) {
+    let balance = || OWN_REPORTS.get().wrapping_add(UNREPORTED.get());
+    let (before, result) = (balance(), work());
+    (result, balance().wrapping_sub(before).max(0).cast_unsigned())
 }
 
 /// Sizes are rounded up to the allocator's granularity, so that small keys are not counted short.
@@ -47,6 +55,7 @@ fn count(change: isize) {
 
 #[cold]
 fn report(balance: isize) {
+    OWN_REPORTS.set(OWN_REPORTS.get().wrapping_add(balance));
     let total = REPORTED.fetch_add(balance, Relaxed) + balance;
     if total > PEAK.load(Relaxed) {
         PEAK.fetch_max(total, Relaxed);

@@ -36,9 +36,7 @@ impl ControlConnection {
 
     /// Sends one command and returns its reply. An error reply becomes an `Err` with its text.
     pub async fn call<T: AsRef<[u8]>>(&mut self, args: &[T]) -> io::Result<Frame> {
-        let mut request = Vec::new();
-        encode::request(&mut request, args);
-        self.send(&request).await?;
+        self.send_request(args).await?;
         match self.receive().await? {
             Frame::Error(message) => Err(io::Error::other(message)),
             reply => Ok(reply),
@@ -48,6 +46,10 @@ impl ControlConnection {
     /// Like `call`, for a reply that is text.
     pub async fn call_text<T: AsRef<[u8]>>(&mut self, args: &[T]) -> io::Result<String> {
         text(&self.call(args).await?).ok_or_else(|| io::Error::other("the reply is not text"))
+    }
+
+    pub async fn send_request<T: AsRef<[u8]>>(&mut self, args: &[T]) -> io::Result<()> {
+        self.send(&encode::frame(|out| encode::request(out, args))).await
     }
 
     /// Sends encoded requests, whose replies the caller then receives.
@@ -70,21 +72,35 @@ impl ControlConnection {
     /// The next reply as it came, in either protocol version. Nothing is lost if this is cancelled.
     pub async fn receive_bytes(&mut self) -> io::Result<Vec<u8>> {
         loop {
+            match self.arrived()? {
+                Some(frame) => return Ok(frame),
+                None => timeout(self.patience, self.socket.readable()).await??,
+            }
+        }
+    }
+
+    /// The next reply, if it is there.
+    pub fn try_receive(&mut self) -> io::Result<Option<Frame>> {
+        self.arrived()?.as_deref().map(decode).transpose()
+    }
+
+    fn arrived(&mut self) -> io::Result<Option<Vec<u8>>> {
+        loop {
             if let Some(len) = self.scanner.scan(self.input.pending()).map_err(io::Error::other)? {
                 let frame = self.input.pending()[..len].to_vec();
                 self.input.consume(len);
-                return Ok(frame);
+                return Ok(Some(frame));
             }
             if self.input.len() > MAX_REPLY_BYTES {
                 return Err(io::Error::other("the reply is too large"));
             }
-            timeout(self.patience, self.socket.readable()).await??;
             match self.input.read_from(&self.socket) {
                 Ok(0) => {
                     return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed"));
                 }
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-                _ => {}
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
+                Err(error) => return Err(error),
             }
         }
     }

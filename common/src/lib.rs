@@ -5,6 +5,7 @@ pub mod address;
 pub mod allocator;
 pub mod buffer;
 pub mod client_identity;
+pub mod cluster_nodes;
 pub mod command;
 pub mod control;
 pub mod glob;
@@ -15,6 +16,7 @@ pub mod process;
 pub mod resp;
 pub mod settings;
 pub mod slot;
+pub mod slot_set;
 pub mod text;
 pub mod workers;
 

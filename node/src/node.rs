@@ -10,6 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::clients::{Clients, Pause};
 use crate::cluster::Cluster;
 use crate::journal::Journal;
+use crate::migration::Migrations;
 use crate::persistence::Saves;
 use crate::persistence::log::Log;
 use crate::pubsub::Broker;
@@ -31,6 +32,7 @@ pub(crate) struct Node {
     pub(crate) log: Apart<Log>,
     pub(crate) saves: Saves,
     pub(crate) replication: Apart<Replication>,
+    pub(crate) migrations: Apart<Migrations>,
     pub(crate) stats: Stats,
     pub(crate) started: Instant,
     /// Tells this run of the process from others.
@@ -92,6 +94,7 @@ impl Node {
             log: Apart(Log::new(&settings.load())),
             saves: Saves::default(),
             replication: Apart::default(),
+            migrations: Apart::default(),
             stats: Stats::new(workers),
             started: Instant::now(),
             run_id: slotwise_common::process::new_run_id(),
@@ -105,6 +108,7 @@ impl Node {
             stop,
         }));
         keyspace.on_slot_left(|slot| {
+            node.stats.slots.reset(slot);
             node.broker.close_slot(slot, &node.settings.load().client_output_buffer_limit)
         });
         keyspace.on_busy_wait(scripting::wait_a_moment);

@@ -165,6 +165,14 @@ slotwise_common::settings! {
         cluster_manual_failover_timeout: Positive = "cluster-manual-failover-timeout", "5000", live;
         /// The unit of CLUSTER SETSLOT's TIMEOUT: s as documented, or ms as in Valkey's server.
         cluster_setslot_timeout_unit: TimeUnit = "cluster-setslot-timeout-unit", "s", live;
+        /// How many atomic migrations CLUSTER GETSLOTMIGRATIONS lists; those under way are listed in any case.
+        cluster_slot_migration_log_max_len: SmallCount = "cluster-slot-migration-log-max-len", "1000", live;
+        /// The most bytes a second that one atomic export sends; 0 is no limit.
+        cluster_slot_migration_rate_limit: Bytes = "cluster-slot-migration-rate-limit", "0", live;
+        /// Writes to the slots of an atomic export wait while it has more than this of changes to send.
+        cluster_slot_migration_buffer: Bytes = "cluster-slot-migration-buffer", "64mb", live;
+        /// Whether CLUSTER SLOT-STATS also has each slot's time and traffic.
+        cluster_slot_stats_enabled: bool = "cluster-slot-stats-enabled", "no", live;
 
         /// Only yes: cluster mode is always on.
         cluster_enabled: AlwaysCluster = "cluster-enabled", "yes", fixed;

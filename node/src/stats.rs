@@ -1,6 +1,8 @@
 //! What each worker counts, for INFO and for `/metrics`.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -8,6 +10,7 @@ use slotwise_common::command::{Command, table};
 use slotwise_common::metrics::{Counter, Histogram};
 
 use crate::store::Activity;
+use slotwise_common::slot::Slot;
 
 /// Scripts can invent error codes, so only this many are told apart.
 const MAX_ERROR_CODES: usize = 128;
@@ -110,10 +113,39 @@ impl WorkerStats {
     }
 }
 
+/// For each slot: the nanoseconds that its commands took, and their bytes in and out. It takes no memory until it is used.
+#[derive(Default)]
+pub(crate) struct SlotLoad(OnceLock<Box<[[AtomicU64; 3]]>>);
+
+impl SlotLoad {
+    #[cold]
+    pub(crate) fn count(&self, slot: Slot, duration: Duration, request: &[&[u8]], reply_bytes: usize) {
+        let line = |number: usize| 4 + number.checked_ilog10().unwrap_or(0) as usize;
+        let request_bytes =
+            line(request.len()) + request.iter().map(|arg| line(arg.len()) + arg.len() + 2).sum::<usize>();
+        let counters =
+            &self.0.get_or_init(|| Slot::all().map(|_| Default::default()).collect())[slot.index()];
+        for (counter, amount) in
+            counters.iter().zip([duration.as_nanos() as usize, request_bytes, reply_bytes])
+        {
+            counter.fetch_add(amount as u64, Relaxed);
+        }
+    }
+
+    pub(crate) fn read(&self, slot: Slot) -> [u64; 3] {
+        self.0.get().map_or([0; 3], |all| all[slot.index()].each_ref().map(|counter| counter.load(Relaxed)))
+    }
+
+    pub(crate) fn reset(&self, slot: Slot) {
+        self.0.get().iter().flat_map(|all| &all[slot.index()]).for_each(|counter| counter.store(0, Relaxed));
+    }
+}
+
 /// All workers' statistics.
 pub(crate) struct Stats {
     /// And last those of the thread that replays the log and follows a primary.
     workers: Box<[WorkerStats]>,
+    pub(crate) slots: SlotLoad,
     /// Commands run, bytes received and bytes sent by each of the latest moments.
     samples: Mutex<VecDeque<(Instant, [u64; 3])>>,
 }
@@ -122,7 +154,7 @@ impl Stats {
     pub(crate) fn new(workers: usize) -> Self {
         let commands = || table().all().iter().map(|_| CommandStats::default()).collect();
         let workers = (0..=workers).map(|_| WorkerStats { commands: commands(), ..WorkerStats::default() });
-        Self { workers: workers.collect(), samples: Mutex::default() }
+        Self { workers: workers.collect(), slots: SlotLoad::default(), samples: Mutex::default() }
     }
 
     pub(crate) fn workers(&self) -> &[WorkerStats] {
@@ -177,6 +209,7 @@ impl Stats {
 
     pub(crate) fn reset(&self) {
         self.workers.iter().for_each(WorkerStats::reset);
+        Slot::all().for_each(|slot| self.slots.reset(slot));
         self.samples.lock().clear();
     }
 }

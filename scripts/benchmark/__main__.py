@@ -5,10 +5,10 @@ import os
 import signal
 import sys
 
-from . import complexity, failover, throughput
+from . import complexity, failover, migration, throughput
 from .lab import Lab
 
-SECTIONS = ("node", "proxy", "complexity", "failover")
+SECTIONS = ("node", "proxy", "complexity", "failover", "migration")
 
 
 def main() -> None:
@@ -34,6 +34,8 @@ def main() -> None:
                 throughput.compare("proxy", proxies, options.rounds)
             elif section == "failover":
                 failover.compare(options.rounds)
+            elif section == "migration":
+                migration.compare(options.rounds)
             else:
                 complexity.compare(lab.slotwise_node(), lab.valkey_node())
 

@@ -1,5 +1,6 @@
 """Starts the servers under test, each on loopback and pinned to a core."""
 
+import binascii
 import json
 import os
 import random
@@ -30,6 +31,15 @@ class Server:
         """User and system time of all its threads, to the nanosecond."""
         threads = Path(f"/proc/{self.pid}/task").iterdir()
         return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
+
+    def unpin(self) -> None:
+        for thread in Path(f"/proc/{self.pid}/task").iterdir():
+            os.sched_setaffinity(int(thread.name), CORES)
+
+
+def slot_of(key: str) -> int:
+    """For a key without a hash tag."""
+    return binascii.crc_hqx(key.encode(), 0) % SLOTS
 
 
 def is_free(port: int) -> bool:
@@ -140,10 +150,14 @@ def form_cluster(nodes: list[Server]) -> list[Server]:
         client.call("CLUSTER", "ADDSLOTSRANGE", first, end - 1)
         if index > 0:
             client.call("CLUSTER", "MEET", "127.0.0.1", nodes[0].port)
+    wait_until_up(nodes)
+    return nodes
+
+
+def wait_until_up(nodes: list[Server]) -> None:
     wait_until(
         "the cluster", lambda: all(b"state:ok" in Client(n.port).call("CLUSTER", "INFO") for n in nodes)
     )
-    return nodes
 
 
 def attach_replica(replica: Server, primary: Server, cluster: list[Server]) -> None:

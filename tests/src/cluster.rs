@@ -109,6 +109,13 @@ impl Cluster {
         source.ok(&handover);
     }
 
+    /// `ranges` are pairs of slots.
+    pub fn begin_export(&self, ranges: &str, from: usize, to: usize) {
+        self.nodes[from]
+            .client()
+            .ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE {ranges} NODE {}", self.nodes[to].id()));
+    }
+
     pub fn move_slot(&self, slot: Slot, from: usize, to: usize) {
         self.open_migration(slot, from, to);
         self.finish_migration(slot, from, to);

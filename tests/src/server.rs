@@ -7,7 +7,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Client, Ports, Process, slotwise, wait_until};
+use crate::{Client, Ports, Process, Value, slotwise, wait_until};
 
 /// Whose node it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -180,6 +180,20 @@ impl Server {
                 .lines()
                 .any(|line| line.starts_with(&id) && line.contains(&role))
         });
+    }
+
+    /// Its latest atomic migration.
+    pub fn job(&self) -> Option<Value> {
+        self.client().call("CLUSTER GETSLOTMIGRATIONS").items().first().cloned()
+    }
+
+    /// Waits until its latest atomic migration has ended, and gives the state and the message.
+    #[track_caller]
+    pub fn job_outcome(&self) -> String {
+        let has_ended =
+            |job: &Value| ["success", "failed", "cancelled"].iter().any(|state| job.field("state") == state);
+        let job = crate::wait_for("an atomic migration to end", || self.job().filter(has_ended));
+        format!("{} {}", job.field("state"), job.field("message")).trim_end().to_owned()
     }
 
     pub fn client(&self) -> Client {

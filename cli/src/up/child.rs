@@ -14,13 +14,13 @@ use slotwise_common::process::Fatal;
 use tokio::process::{ChildStdin, Command};
 
 use super::layout::Member;
+use crate::cluster::peer::POLL_PERIOD;
 
 /// Runs the subcommand after it, until standard input is closed. Only `up` uses it.
 pub(crate) const CHILD_COMMAND: &str = "child-of-up";
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
-pub(super) const POLL_PERIOD: Duration = Duration::from_millis(20);
 
 /// The system closes the pipe from `up` however `up` ends, SIGKILL included.
 pub(crate) fn stop_with_parent() {

@@ -8,7 +8,7 @@ use slotwise_common::process::Fatal;
 use slotwise_common::settings::{Ranged, Threads};
 
 const DEFAULT_SHARDS: usize = 3;
-const METRICS_OFFSET: usize = 2500;
+const METRICS_OFFSET: u16 = 2500;
 const BUS_OFFSET: usize = 10_000;
 
 slotwise_common::settings! {
@@ -33,6 +33,8 @@ slotwise_common::settings! {
 /// One of the processes.
 pub(super) struct Member {
     pub(super) name: String,
+    /// Of a node: its shard, and 0 for the one that begins as its primary.
+    pub(super) seat: (usize, usize),
     pub(super) address: Address,
     pub(super) metrics_port: u16,
     pub(super) folder: PathBuf,
@@ -40,10 +42,14 @@ pub(super) struct Member {
 
 pub(super) struct Layout {
     pub(super) proxy: Member,
-    /// Node `n` belongs to shard `n % shards`. The first of each begins as its primary.
     pub(super) nodes: Vec<Member>,
-    pub(super) shards: usize,
     pub(super) threads: usize,
+    settings: UpSettings,
+    replicas: usize,
+}
+
+fn name((shard, number): (usize, usize)) -> String {
+    if number == 0 { format!("node-{shard}") } else { format!("node-{shard}-replica-{number}") }
 }
 
 impl Layout {
@@ -67,11 +73,7 @@ impl Layout {
             None => DEFAULT_SHARDS,
         };
 
-        let name = |index: usize| match index / shards {
-            0 => format!("node-{index}"),
-            number => format!("node-{}-replica-{number}", index % shards),
-        };
-        let existing = (1..).take_while(|number| settings.dir.join(name(number * shards)).exists()).count();
+        let existing = (1..).take_while(|number| settings.dir.join(name((0, *number))).exists()).count();
         let replicas = settings.replicas.map_or(existing, |replicas| replicas.0 as usize);
         if replicas < existing {
             let dir = settings.dir.display();
@@ -79,36 +81,73 @@ impl Layout {
                 "the cluster in {dir} has {existing} replicas, not {replicas} (replicas); choose another dir"
             )));
         }
-        let count = shards * (1 + replicas);
+        let metrics = settings
+            .metrics_port
+            .or(settings.base_port.get().checked_add(METRICS_OFFSET))
+            .unwrap_or(u16::MAX);
+        let proxy = Member {
+            name: "proxy".to_owned(),
+            seat: (0, 0),
+            address: Address::new("127.0.0.1", settings.port.get()),
+            metrics_port: metrics,
+            folder: settings.dir.clone(),
+        };
+        let mut layout = Self {
+            proxy,
+            nodes: Vec::new(),
+            threads: settings.threads.0,
+            settings: settings.clone(),
+            replicas,
+        };
+        layout.extend(shards)?;
+        Ok(layout)
+    }
 
-        let base = usize::from(settings.base_port.get());
-        let metrics = settings.metrics_port.map_or(base + METRICS_OFFSET, usize::from);
-        let port = usize::from(settings.port.get());
+    /// Adds the nodes that so many shards lack. Each keeps its place among the ports from one run to the next.
+    pub(super) fn extend(&mut self, shards: usize) -> Result<(), Fatal> {
+        let (dir, roll) = (&self.settings.dir, self.settings.dir.join("ports-order"));
+        let known = std::fs::read_to_string(&roll).unwrap_or_default();
+        let mut seats: Vec<_> =
+            (0..=self.replicas).flat_map(|number| (0..shards).map(move |shard| (shard, number))).collect();
+        seats.retain(|seat| self.nodes.iter().all(|node| node.seat != *seat));
+        seats.sort_by_cached_key(|seat| {
+            known.lines().position(|line| line == name(*seat)).unwrap_or(usize::MAX)
+        });
+
+        let count = self.nodes.len() + seats.len();
+        let [port, base, metrics] =
+            [self.settings.port.get(), self.settings.base_port.get(), self.proxy.metrics_port]
+                .map(usize::from);
         check_ports(&[
             ("port", port..port + 1),
             ("base-port", base..base + count),
             ("base-port plus 10000, for the cluster bus", base + BUS_OFFSET..base + BUS_OFFSET + count),
             ("metrics-port", metrics..if metrics == 0 { 0 } else { metrics + count + 1 }),
         ])?;
-        let member = |name, port: usize, metrics_index: usize, folder| Member {
-            name,
-            address: Address::new("127.0.0.1", port as u16),
-            metrics_port: if metrics == 0 { 0 } else { (metrics + metrics_index) as u16 },
-            folder,
-        };
-        let nodes: Vec<_> = (0..count)
-            .map(|index| member(name(index), base + index, index + 1, settings.dir.join(name(index))))
-            .collect();
-        for Member { folder, .. } in &nodes {
-            std::fs::create_dir_all(folder)
+        for seat in seats {
+            let (index, folder) = (self.nodes.len(), dir.join(name(seat)));
+            std::fs::create_dir_all(&folder)
                 .map_err(Fatal::during(format!("cannot create {} (dir)", folder.display())))?;
+            let metrics_port = if metrics == 0 { 0 } else { (metrics + index + 1) as u16 };
+            self.nodes.push(Member {
+                name: name(seat),
+                seat,
+                address: Address::new("127.0.0.1", (base + index) as u16),
+                metrics_port,
+                folder,
+            });
         }
-        Ok(Self {
-            proxy: member("proxy".to_owned(), port, 0, settings.dir.clone()),
-            nodes,
-            shards,
-            threads: settings.threads.0,
-        })
+        let names: String = self.nodes.iter().map(|node| format!("{}\n", node.name)).collect();
+        std::fs::write(&roll, names).map_err(Fatal::during(format!("cannot write {}", roll.display())))
+    }
+
+    pub(super) fn shards(&self) -> Vec<Vec<Address>> {
+        let mut nodes: Vec<_> = self.nodes.iter().collect();
+        nodes.sort_by_key(|node| node.seat);
+        nodes
+            .chunk_by(|one, next| one.seat.0 == next.seat.0)
+            .map(|shard| shard.iter().map(|node| node.address.clone()).collect())
+            .collect()
     }
 }
 

@@ -12,7 +12,8 @@ pub(super) fn entries() -> Vec<Command> {
         Command::new("cluster|bumpepoch", 2, ADMIN | STALE | NO_ASYNC_LOADING)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Takes a new config epoch, unless this node's is the greatest."),
-        Command::new("cluster|count-failure-reports", 3, ADMIN | STALE)
+        Command::new("cluster|cancelslotmigrations", 2, ADMIN | STALE | NO_ASYNC_LOADING).doc("9.0.0", "Calls off this node's atomic exports."),
+Command::new("cluster|count-failure-reports", 3, ADMIN | STALE)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Counts the primaries that have lately found a node unreachable."),
         Command::new("cluster|countkeysinslot", 3, STALE).doc("3.0.0", "Counts this node's keys in a slot."),
@@ -32,7 +33,8 @@ pub(super) fn entries() -> Vec<Command> {
         Command::new("cluster|getkeysinslot", 4, STALE)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Lists some of this node's keys in a slot."),
-        Command::new("cluster|info", 2, LOADING | STALE)
+        Command::new("cluster|getslotmigrations", 2, ADMIN | STALE | NO_ASYNC_LOADING).doc("9.0.0", "Lists the atomic migrations under way, and the latest that have ended."),
+Command::new("cluster|info", 2, LOADING | STALE)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Gives the cluster's state and the bus's statistics."),
         Command::new("cluster|keyslot", 3, STALE).doc("3.0.0", "Gives the slot of a key."),
@@ -41,7 +43,8 @@ pub(super) fn entries() -> Vec<Command> {
             .doc("7.0.0", "Lists the bus connections with other nodes."),
         Command::new("cluster|meet", -4, ADMIN | STALE | NO_ASYNC_LOADING)
             .doc("3.0.0", "Joins the node at an address to this cluster."),
-        Command::new("cluster|myid", 2, LOADING | STALE).doc("3.0.0", "Gives this node's id."),
+        Command::new("cluster|migrateslots", -4, ADMIN | STALE | NO_ASYNC_LOADING).doc("9.0.0", "Moves ranges of slots to other nodes, each node's atomically."),
+Command::new("cluster|myid", 2, LOADING | STALE).doc("3.0.0", "Gives this node's id."),
         Command::new("cluster|myshardid", 2, LOADING | STALE)
             .tips("nondeterministic_output")
             .doc("7.2.0", "Gives the id of this node's shard."),
@@ -67,9 +70,11 @@ pub(super) fn entries() -> Vec<Command> {
         Command::new("cluster|slaves", 3, ADMIN | STALE)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Is the older name of REPLICAS."),
-        Command::new("cluster|slots", 2, LOADING | STALE)
+        Command::new("cluster|slot-stats", -4, LOADING | STALE).tips("nondeterministic_output request_policy:all_shards").doc("8.0.0", "Gives the keys and the load of this shard's slots."),
+Command::new("cluster|slots", 2, LOADING | STALE)
             .tips("nondeterministic_output")
             .doc("3.0.0", "Lists the ranges of slots with the nodes that serve them."),
-        Command::new("cluster|help", 2, LOADING | STALE).doc("5.0.0", "Lists these subcommands."),
+        Command::new("cluster|syncslots", -3, ADMIN | STALE | NO_ASYNC_LOADING).doc("9.0.0", "Is what nodes say to each other in an atomic migration."),
+Command::new("cluster|help", 2, LOADING | STALE).doc("5.0.0", "Lists these subcommands."),
     ]
 }

@@ -17,8 +17,16 @@ macro_rules! id {
                 text.try_into().ok().filter(|_| is_valid).map(Self)
             }
 
-            pub(super) fn random(random: &mut fastrand::Rng) -> Self {
+            pub(crate) fn random(random: &mut fastrand::Rng) -> Self {
                 Self(std::array::from_fn(|_| b"0123456789abcdef"[random.usize(..16)]))
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = ();
+
+            fn from_str(text: &str) -> Result<Self, ()> {
+                Self::parse(text.as_bytes()).ok_or(())
             }
         }
 
@@ -50,6 +58,11 @@ id! {
 id! {
     /// The name that a primary shares with its replicas.
     ShardId
+}
+
+id! {
+    /// The name of an atomic migration.
+    JobName
 }
 
 /// The cluster's logical clock. Of two claims to a slot, the one with the greater epoch wins.

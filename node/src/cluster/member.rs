@@ -7,7 +7,7 @@ use slotwise_common::address::Address;
 use super::contact::{Contact, Profile};
 use super::id::{Epoch, Millis, NodeId, ShardId};
 use super::message::{Liveness, Role};
-use super::slot_set::SlotSet;
+use slotwise_common::slot_set::SlotSet;
 
 /// Names one bus connection. No number is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,7 +30,7 @@ pub(crate) struct Member {
     /// redirected rather than refused, but go to whoever claims them next.
     pub(super) disowned: SlotSet,
     pub(crate) replication_offset: u64,
-    pub(super) never_fails_over: bool,
+    pub(crate) never_fails_over: bool,
     pub(super) reads_extensions: bool,
     pub(crate) liveness: Liveness,
     pub(super) failed_at: Millis,
@@ -102,7 +102,7 @@ impl Member {
     }
 
     /// Where other nodes reach its client port.
-    pub(super) fn peer_address(&self) -> Option<Address> {
+    pub(crate) fn peer_address(&self) -> Option<Address> {
         self.contact.ip.as_ref().map(|ip| Address::new(ip.as_str(), self.contact.port))
     }
 

@@ -2,7 +2,7 @@
 
 use super::contact::{Contact, Profile};
 use super::id::{Epoch, Millis, NodeId, ShardId};
-use super::slot_set::SlotSet;
+use slotwise_common::slot_set::SlotSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {

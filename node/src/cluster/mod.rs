@@ -13,7 +13,7 @@ mod nodes_conf;
 mod relay;
 mod roster;
 mod serving;
-mod slot_set;
+
 mod topology;
 mod view;
 
@@ -30,8 +30,8 @@ use tokio::sync::{Notify, watch};
 
 use self::bus::{Bus, Switchboard};
 pub(crate) use self::contact::{BUS_PORT_OFFSET, Contact};
-pub(crate) use self::id::Epoch;
 use self::id::Millis;
+pub(crate) use self::id::{Epoch, JobName, NodeId};
 use self::machine::{Config, Revision};
 pub(crate) use self::machine::{Direction, Failover, LinkNews, Machine, Refusal, Reset, SlotChange};
 pub(crate) use self::member::Member;
@@ -39,7 +39,7 @@ pub(crate) use self::message::Liveness;
 use self::nodes_conf::NodesConf;
 use self::relay::Relay;
 pub(crate) use self::serving::{Duties, Upstream};
-pub(crate) use self::slot_set::Run;
+
 use self::topology::Topology;
 use self::view::View;
 use crate::clients::{Pause, PauseHold};

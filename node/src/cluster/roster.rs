@@ -44,7 +44,7 @@ impl Roster {
         &self.members[1..]
     }
 
-    pub(super) fn get(&self, id: NodeId) -> Option<&Member> {
+    pub(crate) fn get(&self, id: NodeId) -> Option<&Member> {
         self.members.get(usize::from(*self.positions.get(&id)?))
     }
 
@@ -81,11 +81,11 @@ impl Roster {
         Some(removed)
     }
 
-    pub(super) fn owner(&self, slot: Slot) -> Option<&Member> {
+    pub(crate) fn owner(&self, slot: Slot) -> Option<&Member> {
         self.members.get(usize::from(self.owners[slot.index()]?))
     }
 
-    pub(super) fn is_mine(&self, slot: Slot) -> bool {
+    pub(crate) fn is_mine(&self, slot: Slot) -> bool {
         self.owners[slot.index()] == Some(0)
     }
 
@@ -132,7 +132,7 @@ impl Roster {
         self.head_of(member).epoch
     }
 
-    pub(super) fn share_a_shard(&self, one: NodeId, other: NodeId) -> bool {
+    pub(crate) fn share_a_shard(&self, one: NodeId, other: NodeId) -> bool {
         let shard = |id| self.get(id).map(|member| self.shard_of(member));
         shard(one).is_some_and(|found| Some(found) == shard(other))
     }

@@ -53,10 +53,13 @@ impl Cluster {
                 Some(Transfer::Migrating { to }) => (roster.get(*to).map(&mut address), false),
                 other => (None, other.is_some() && state.machine.is_primary()),
             };
+            let is_unsettled =
+                topology.offers.iter().any(|offer| offer.is_unsettled && offer.slots.contains(slot));
             let serving = match roster.owner(slot) {
+                _ if roster.is_mine(slot) && is_unsettled => Serving::Unsettled,
                 _ if roster.is_mine(slot) => target.map_or(Serving::Owned, |to| Serving::Migrating { to }),
                 owner if is_importing => Serving::Importing { owner: owner.map(&mut address) },
-                Some(owner) if Some(owner.id) == head => {
+                Some(owner) if Some(owner.id) == head && !is_unsettled => {
                     Serving::Replicated { owner: address(owner), migrating_to: target }
                 }
                 Some(owner) => Serving::Elsewhere { owner: address(owner) },

@@ -1,8 +1,11 @@
 //! DUMP and RESTORE.
 
+use slotwise_common::resp::encode;
+
 use super::expiry::TimeArg;
 use super::prelude::*;
 use crate::persistence::rdb;
+use crate::store::table::Keyed;
 use crate::store::{Db, Entry, UnixMillis};
 
 pub(super) const HANDLERS: Handlers =
@@ -67,6 +70,18 @@ fn restore(call: &mut Call) -> Outcome {
 fn describe_restoration(db: &mut Db, key: &[u8], deadline: Option<UnixMillis>, payload: &[u8]) {
     let deadline = deadline.unwrap_or(0).to_string();
     db.describe(&[b"RESTORE", key, deadline.as_bytes(), payload, b"REPLACE", b"ABSTTL"]);
+}
+
+pub(super) fn describe_entry(db: &mut Db, entry: &Entry) {
+    match entry.as_string().filter(|_| entry.deadline().is_none()) {
+        Some(text) => db.describe(&[b"SET", entry.key(), text]),
+        None => describe_restoration(
+            db,
+            entry.key(),
+            entry.deadline(),
+            &encode::frame(|out| rdb::write_payload(entry, out)),
+        ),
+    }
 }
 
 /// Gives a key's new value as the effect, where another server might not arrive at the same one.

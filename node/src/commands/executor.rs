@@ -224,6 +224,7 @@ impl Batch<'_> {
         if has_run {
             trace::show_to_monitors(&call);
         }
+        let slot = self.db.routed_slot;
         let basis = conclude(node, stats, settings, &mut self.db);
 
         let ended = Instant::now();
@@ -231,6 +232,9 @@ impl Batch<'_> {
             let duration = ended - self.clock;
             stats.count_call(command, duration);
             stats.latency.record(duration);
+            if let Some(slot) = slot.filter(|_| settings.cluster_slot_stats_enabled) {
+                node.stats.slots.count(slot, duration, request, self.out.len() - reply_start);
+            }
             trace::log_if_slow(node, settings, &self.session.client, command, request, duration);
         }
         self.clock = ended;

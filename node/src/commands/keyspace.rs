@@ -28,9 +28,11 @@ fn flush(call: &mut Call, databases: impl IntoIterator<Item = DbIndex>) -> Outco
         _ => return Err(Error::SYNTAX),
     };
     // A key in flight would otherwise turn up on its target after the flush.
-    if let Some(flight) = call.db.lock_all().filter(|_| call.context == Context::Client) {
+    let flight = call.db.lock_all().or_else(|| call.node.migrations.handover());
+    if let Some(flight) = flight.filter(|_| call.context == Context::Client) {
         return call.suspend(Suspension::Retry(Box::pin(flight.landed())));
     }
+    call.node.migrations.note_flush(None);
     for index in databases {
         let flushed = call.db.within(index, |db| db.flush());
         if is_async {

@@ -10,7 +10,7 @@ use tokio::sync::{oneshot, watch};
 
 use super::Executor;
 use super::prelude::*;
-use crate::migration::{self, Delivery, Target};
+use crate::migration::keys::{self, Delivery, Target};
 use crate::node::Node;
 use crate::persistence::rdb;
 use crate::replication::confirmation::{Basis, Stake, confirm};
@@ -92,7 +92,7 @@ fn migrate(call: &mut Call) -> Outcome {
     let (answer, reply) = oneshot::channel();
     crate::scripting::spawn(async move {
         let Delivery { accepted, failure, broken } =
-            migration::deliver(&target, timeout, requests, sent.len()).await;
+            keys::deliver(&target, timeout, requests, sent.len()).await;
         let broken = broken.filter(|_| is_cluster_move);
         let doubtful = if broken.is_some() { &sent[accepted.len()..] } else { &[] };
         let moved =
@@ -123,9 +123,9 @@ fn migrate(call: &mut Call) -> Outcome {
             }
         }));
         if let Some(connection) = broken {
-            migration::drain(connection).await;
+            keys::drain(connection).await;
             if executor.in_background(|db| is_open(db, slot)) {
-                migration::retract(&target, doubtful).await;
+                keys::retract(&target, doubtful).await;
             }
             executor.in_background(|db| db.within(index, |db| set_in_doubt(db, slot, doubtful, false)));
         }

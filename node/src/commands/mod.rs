@@ -3,6 +3,7 @@
 mod admission;
 mod dispatch;
 mod executor;
+mod intake;
 mod permission;
 mod replay;
 mod room;
@@ -42,6 +43,7 @@ mod transaction;
 
 pub(crate) use cluster::parse_slot_change;
 pub(crate) use executor::{Executor, Progress};
+pub(crate) use intake::Intake;
 pub(crate) use replay::Replayer;
 pub(crate) use room::Room;
 

@@ -8,13 +8,22 @@ use slotwise_common::text::{Keyword, excerpt};
 
 use super::executor::conclude;
 use super::{dispatch, scripting};
+use crate::migration::Statement;
 use crate::node::Node;
 use crate::persistence::log::Player;
 use crate::request::{Call, Context, Error, Reply, Session};
 use crate::settings::NodeSettings;
 use crate::store::{Db, DbIndex, unix_millis};
 
-const LIMITS: RequestLimits = RequestLimits::with_bulk_bytes(u32::MAX as usize);
+pub(super) const LIMITS: RequestLimits = RequestLimits::with_bulk_bytes(u32::MAX as usize);
+
+/// Whether a write can have been recorded as this command.
+pub(super) fn is_effect(command: &Command) -> bool {
+    command.name == "pfcount"
+        || command.flags.contains(Flags::WRITE)
+            && command.name != "migrate"
+            && !scripting::runs_script(command)
+}
 
 /// What a primary has asked for besides changes to the data.
 #[derive(Default)]
@@ -22,6 +31,7 @@ pub(crate) struct Asides {
     pub(crate) wants_ack: bool,
     /// CLUSTER SETSLOT requests, by their arguments.
     pub(crate) slot_changes: Vec<Vec<Vec<u8>>>,
+    pub(crate) statements: Vec<Statement>,
 }
 
 /// It holds no lock between two calls.
@@ -79,14 +89,10 @@ impl Replayer {
                 self.asides.slot_changes.push(request[2..].iter().map(|arg| arg.to_vec()).collect())
             }
             // Messages come over the bus, and scripts as their effects.
-            "ping" | "publish" | "spublish" | "script|load" | "script|flush" => {}
-            "select" | "pfcount" => return Ok(Some(command)),
-            _ if command.flags.contains(Flags::WRITE)
-                && command.name != "migrate"
-                && !scripting::runs_script(command) =>
-            {
-                return Ok(Some(command));
-            }
+            "publish" | "spublish" | "script|load" | "script|flush" => {}
+            "ping" => self.asides.statements.extend(request.get(1).copied().and_then(Statement::in_ping)),
+            "cluster|syncslots" => self.asides.statements.extend(Statement::in_syncslots(&request[2..])),
+            _ if command.name == "select" || is_effect(command) => return Ok(Some(command)),
             _ => return Err(format!("{:?} is not a write", name())),
         }
         Ok(None)

@@ -1,6 +1,6 @@
 //! MULTI, EXEC and WATCH.
 
-use slotwise_common::command::{Command, CrossSlot};
+use slotwise_common::command::{Command, CrossSlot, Flags};
 use slotwise_common::resp::{Args, encode, split_request};
 use slotwise_common::slot::Slot;
 
@@ -86,6 +86,15 @@ fn run_transaction(call: &mut Call, transaction: &Transaction, watches: Option<&
     if !is_confined && !call.db.locks.widen_unless(Hold::Busy) {
         return Err(call.node.scripts.spotlight.busy_error());
     }
+    // What such commands see of a slot that is being handed over may be the target's already.
+    let surveys = |step: &Step| {
+        let Command { name, flags, .. } = step.command;
+        !step.command.takes_keys()
+            && (flags.intersects(Flags::WRITE | Flags::READONLY) || *name == "cluster|nodes")
+    };
+    if let Some(handover) = steps.iter().any(surveys).then(|| call.node.migrations.handover()).flatten() {
+        return call.suspend(Suspension::Retry(Box::pin(handover.landed())));
+    }
     match slot.map(|slot| routing::admit(call, slot, &steps)) {
         Some(Err(Refusal::Reply(error))) => return Err(error),
         Some(Err(Refusal::InFlight(flight))) => {
@@ -118,8 +127,9 @@ fn have_changed(call: &mut Call, watches: &Watches) -> bool {
         // Looking removes a key that has expired, which counts as a change.
         let is_here = call.db.within(*index, |db| db.contains(key));
         // The target may have created it, and this node would never hear of that.
-        may_be_elsewhere |=
-            !is_here && matches!(call.db.locks.slot(*slot).serving(), Serving::Migrating { .. });
+        let data = call.db.locks.slot(*slot);
+        may_be_elsewhere |= !is_here && matches!(data.serving(), Serving::Migrating { .. })
+            || data.passage().is_some_and(|passage| passage.gate.handover().is_some());
     }
     may_be_elsewhere || watches.changed.is_raised()
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Replica;
+use crate::cluster::{Liveness, Member};
 use crate::journal::Offset;
 use crate::node::Node;
 use crate::persistence::log::SyncPolicy;
@@ -79,13 +80,34 @@ pub(crate) async fn confirm(node: &Node, basis: Basis) -> Result<(), Doubt> {
         .await?;
     }
     if basis.stake == Stake::Move {
-        let is_awaited = |replica: &Replica| {
-            replica.is_online && replica.acked < basis.offset && replica.heard.elapsed() < MOVE_PATIENCE
-        };
-        let caught_up = node.replication.replicas.until(|replicas| !replicas.iter().any(is_awaited));
+        let caught_up = node
+            .replication
+            .replicas
+            .until(|replicas| !replicas.iter().any(|replica| is_awaited(replica, basis.offset)));
         let _ = tokio::time::timeout(MOVE_PATIENCE, caught_up).await;
     }
     logged
+}
+
+/// Waits, for as long as it takes, until every replica that could be elected has the journal up to `offset`.
+pub(crate) async fn held_by_shard(node: &Node, offset: Offset) {
+    let (replicas, mut reports) = (&node.replication.replicas, node.replication.replicas.watch());
+    loop {
+        node.journal.request_acks(offset);
+        let may_stand = |replica: &&Member| replica.liveness == Liveness::Alive && !replica.never_fails_over;
+        let candidates =
+            node.cluster.view(&mut node.keyspace.locks()).my_replicas().filter(may_stand).count();
+        if replicas.count(|replica| replica.has(offset)) >= candidates
+            && replicas.count(|replica| is_awaited(replica, offset)) == 0
+        {
+            return;
+        }
+        let _ = reports.changed().await;
+    }
+}
+
+pub(crate) fn is_awaited(replica: &Replica, offset: Offset) -> bool {
+    replica.is_online && replica.acked < offset && replica.heard.elapsed() < MOVE_PATIENCE
 }
 
 async fn logged(node: &Node, offset: Offset, needs_sync: bool) -> Result<(), Doubt> {

@@ -56,12 +56,13 @@ impl<'a> Call<'a> {
 
     /// The argument of a subcommand that takes one or none.
     pub(crate) fn optional_arg(&self) -> Result<Option<&'a [u8]>, Error> {
-        if self.args.len() <= 1 {
-            return Ok(self.args.first().copied());
-        }
+        if self.args.len() <= 1 { Ok(self.args.first().copied()) } else { Err(self.unknown_form()) }
+    }
+
+    /// The error for a subcommand whose arguments fit none of its forms.
+    pub(crate) fn unknown_form(&self) -> Error {
         let (parent, name) = (excerpt(self.request[0]).to_uppercase(), excerpt(self.request[1]));
-        Err(format!("ERR unknown subcommand or wrong number of arguments for '{name}'. Try {parent} HELP.")
-            .into())
+        format!("ERR unknown subcommand or wrong number of arguments for '{name}'. Try {parent} HELP.").into()
     }
 
     /// Puts what has been posted to the client ahead of this command's reply.

@@ -11,6 +11,8 @@ use super::error::Error;
 use crate::store::{DbIndex, Flight, Serving, unix_millis};
 
 const UNASSIGNED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
+const UNSETTLED: Error =
+    Error::fixed("CLUSTERDOWN The cluster is down for this slot until its handover is settled");
 pub(crate) const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
 
 /// One of the commands that have to be admitted together.
@@ -21,9 +23,16 @@ pub(crate) struct Step<'a> {
     pub(crate) db: DbIndex,
 }
 
+impl Step<'_> {
+    pub(crate) fn may_write(&self) -> bool {
+        let flags = self.command.flags;
+        flags.contains(Flags::MAY_REPLICATE) || !flags.contains(Flags::READONLY)
+    }
+}
+
 pub(crate) enum Refusal {
     Reply(Error),
-    /// MIGRATE is sending one of the keys. Where it ends up decides who serves the request.
+    /// One of the keys, or their slot, is on its way to another node. Where it ends up decides who serves the request.
     InFlight(Flight),
 }
 
@@ -39,8 +48,7 @@ pub(crate) fn admit(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), R
     call.db.routed_slot = Some(slot);
     let data =
         call.db.locks.slot_unless_busy(slot).ok_or_else(|| call.node.scripts.spotlight.busy_error())?;
-    let is_settled =
-        matches!(data.serving(), Serving::Owned) && data.observers().is_none_or(|all| !all.has_flights());
+    let is_settled = data.is_settled();
     if std::mem::take(&mut call.db.locks.has_waited) && call.context == Context::Client {
         call.db.now = unix_millis();
     }
@@ -58,6 +66,7 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     // Tools repair half-moved slots with MIGRATE on either side, and it takes missing keys in its stride.
     let is_migrate = call.command.name == "migrate";
     match &serving {
+        Serving::Unsettled => return Err(UNSETTLED.into()),
         Serving::Elsewhere { owner } => return Err(redirect("MOVED", slot, owner).into()),
         Serving::Replicated { owner, .. } if !suits_replica(call, steps) => {
             return Err(redirect("MOVED", slot, owner).into());
@@ -67,6 +76,15 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
             return Err(redirect("MOVED", slot, owner).into());
         }
         _ => {}
+    }
+    let is_write = steps
+        .iter()
+        .any(|step| step.command.takes_keys() && !step.command.takes_channels() && step.may_write());
+    let passage = call.db.locks.slot(slot).passage();
+    if let Some(flight) =
+        passage.and_then(|passage| passage.obstacle(is_write, call.context == Context::Client))
+    {
+        return Err(Refusal::InFlight(flight));
     }
     let keys = || {
         let with_keys = steps.iter().filter(|step| !step.command.takes_channels());

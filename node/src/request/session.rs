@@ -13,6 +13,7 @@ use super::blocking::Blocked;
 use super::subscriptions::Subscriptions;
 use crate::clients::{Class, Client, Modes, Report};
 use crate::journal::Offset;
+use crate::migration::Job;
 use crate::node::Node;
 use crate::replication::confirmation::{Basis, Stake};
 use crate::replication::{Feed, Introduction};
@@ -34,6 +35,8 @@ pub(crate) enum Suspension {
     Awaiting(Pending<Vec<u8>>),
     /// The connection is a replica's from here on.
     Feeding(Box<Feed>),
+    /// The connection is that of this migration's source from here on.
+    Importing(Box<Job>),
 }
 
 /// CLIENT REPLY's state.

@@ -12,9 +12,11 @@ use slotwise_common::command::table;
 use slotwise_common::resp::{Args, RequestLimits, RequestScanner, Scanned, encode, split_request};
 use tokio::net::TcpStream;
 
+use super::importer;
 use crate::clients::{Client, Dismissal, Modes};
 use crate::commands::{Executor, Progress};
 use crate::journal::Offset;
+use crate::migration::Job;
 use crate::node::Node;
 use crate::replication::Feed;
 use crate::replication::confirmation::{Basis, Stake, confirm};
@@ -364,6 +366,7 @@ impl Connection {
                 self.wait_for_key(blocked, request_len, &mut offset).await?
             }
             Some(Suspension::Feeding(feed)) => return self.feed(*feed, request_len).await,
+            Some(Suspension::Importing(job)) => return self.import(*job, request_len).await,
             None => None,
         };
         let Some(reply) = reply else { return Ok(()) };
@@ -393,6 +396,16 @@ impl Connection {
             .map_err(io::Error::from)??;
         let client = Arc::clone(&self.session.client);
         feed.run(&client, &mut self.socket, &mut self.input).await;
+        Ok(())
+    }
+
+    /// Takes in a migration's stream until it ends.
+    async fn import(&mut self, job: Job, request_len: usize) -> Result<(), Fault> {
+        self.input.consume(request_len);
+        self.session.closing = true;
+        self.session.stop_listening(self.node);
+        let link = importer::Link { socket: &self.socket, input: &mut self.input, output: &mut self.output };
+        importer::serve(self.node, self.stats, &self.session.client, link, job).await;
         Ok(())
     }
 

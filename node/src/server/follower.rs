@@ -15,6 +15,7 @@ use crate::clients::{Client, Modes};
 use crate::cluster::{LinkNews, SlotChange, Upstream};
 use crate::commands::{Replayer, parse_slot_change};
 use crate::journal::{HistoryId, Mark, Offset};
+use crate::migration::Statement;
 use crate::node::Node;
 use crate::persistence::folder::Draft;
 use crate::persistence::image::{self, Notes, Purpose};
@@ -137,6 +138,9 @@ impl Follower<'_> {
                 let mut locks = node.keyspace.locks();
                 locks.widen();
                 self.check_era()?;
+                if renamed.is_some_and(|history| held.is_none_or(|mark| mark.history != history)) {
+                    Statement::forget_all(node, &mut locks);
+                }
                 renamed
                     .or(held.map(|mark| mark.history))
                     .into_iter()
@@ -225,6 +229,7 @@ impl Follower<'_> {
 
     fn discard_data(&self, db: &mut Db) {
         db.lock_all();
+        Statement::forget_all(self.node, &mut db.locks);
         DbIndex::all().for_each(|index| db.within(index, |db| db.flush().free_later()));
         *self.node.scripts.libraries.lock() = Libraries::default();
         self.node.journal.disown_history();
@@ -246,6 +251,15 @@ impl Follower<'_> {
                 }
             }
         }
+    }
+
+    /// Like `mirror`, for an atomic migration.
+    async fn obey(&self, statement: Statement) {
+        let node = self.node;
+        let (_, revision) = node.cluster.change(&mut node.keyspace.locks(), |machine, locks| {
+            self.check_era().map(|()| statement.obey(node, machine, locks))
+        });
+        node.cluster.saved(revision).await;
     }
 
     async fn apply_stream(&self, mut link: Uplink) -> Result<std::convert::Infallible, Ending> {
@@ -293,6 +307,9 @@ impl Follower<'_> {
         while let Some(len) = replayer.play(link.input.pending()).map_err(Ending::Fault)? {
             link.input.consume(len);
             has_played = true;
+            for statement in std::mem::take(&mut replayer.asides.statements) {
+                self.obey(statement).await;
+            }
             for args in std::mem::take(&mut replayer.asides.slot_changes) {
                 if let Ok((slot, change, _)) =
                     parse_slot_change(&args.iter().map(Vec::as_slice).collect::<Vec<_>>())

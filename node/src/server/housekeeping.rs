@@ -46,7 +46,7 @@ pub(super) async fn tend_keys(node: &'static Node, worker: usize) {
 pub(super) async fn tend_connections(node: &'static Node, worker: usize) {
     for period in 1.. {
         tokio::time::sleep(PERIOD).await;
-        migration::close_idle_links();
+        migration::keys::close_idle_links();
         Interpreter::tidy();
         if worker == 0 {
             node.stats.sample_rates();

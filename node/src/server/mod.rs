@@ -3,6 +3,7 @@
 mod connection;
 mod follower;
 mod housekeeping;
+mod importer;
 mod metrics;
 mod recovery;
 mod shutdown;
@@ -19,6 +20,7 @@ use tokio::task::spawn_local;
 
 use crate::cluster::{Cluster, Unstarted};
 use crate::journal::Journal;
+use crate::migration::settlement;
 use crate::node::Node;
 use crate::persistence::folder::FolderLock;
 use crate::persistence::keeper;
@@ -108,6 +110,7 @@ async fn work(node: &'static Node, index: usize, mut incoming: Incoming) {
     if index == 0 {
         scripting::spawn(steward::tend_replicas(node));
         scripting::spawn(steward::pause_for_failovers(node));
+        scripting::spawn(settlement::tend(node));
     }
     while let Some(socket) = incoming.next().await {
         scripting::spawn(connection::serve(node, index, socket));

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use slotwise_common::allocator;
 use slotwise_common::slot::Slot;
 
 use super::database::{Database, DbIndex};
@@ -47,14 +48,12 @@ struct Remainder {
 
 impl Remainder {
     fn pass_over(&mut self, key: &[u8]) -> usize {
-        self.settle(Settled { entry: Entry::string(key, b"", None), is_owed: false })
+        self.settle(|| Settled { entry: Entry::string(key, b"", None), is_owed: false })
     }
 
     /// Returns the bytes that this takes. A large value takes few, since it shares its parts.
-    fn settle(&mut self, settled: Settled) -> usize {
-        let size = settled.entry.memory_usage(SAMPLES);
-        let bytes = if settled.entry.as_string().is_some() { size } else { size.min(STEP_BYTES) };
-        self.settled.insert_new(settled);
+    fn settle(&mut self, settled: impl FnOnce() -> Settled) -> usize {
+        let (_, bytes) = allocator::measured(|| self.settled.insert_new(settled()));
         self.retained_bytes += bytes;
         bytes
     }
@@ -80,7 +79,7 @@ impl Capture {
             return;
         }
         let bytes = match entry {
-            Some(entry) => remainder.settle(Settled { entry: detach(entry), is_owed: true }),
+            Some(entry) => remainder.settle(|| Settled { entry: detach(entry), is_owed: true }),
             None => remainder.pass_over(key),
         };
         self.overhead.add(bytes);
@@ -107,7 +106,7 @@ fn detach(entry: &mut Entry) -> Entry {
 /// It locks slots as it is dropped, so its thread must hold none then.
 pub(crate) struct Snapshot {
     keyspace: &'static Keyspace,
-    overhead: Arc<Overhead>,
+    pub(super) overhead: Arc<Overhead>,
     /// The last is being visited.
     slots: Vec<Slot>,
     keys: usize,
@@ -118,6 +117,20 @@ pub(crate) struct Detached {
     pub(crate) db: DbIndex,
     large: Vec<Entry>,
     settled: Table<Settled>,
+    /// Their share of the snapshot's overhead.
+    bytes: usize,
+    overhead: Arc<Overhead>,
+}
+
+impl Drop for Detached {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            self.overhead.subtract(self.bytes);
+        }
+        if self.bytes > STEP_BYTES || !self.large.is_empty() {
+            reclaim::drop_later((std::mem::take(&mut self.large), std::mem::take(&mut self.settled)));
+        }
+    }
 }
 
 impl Detached {
@@ -179,13 +192,21 @@ impl Snapshot {
         } else {
             remainder.cursor = next;
         }
-        let mut detached = Detached { db, large: Vec::new(), settled: Table::default() };
-        if flushed.is_none() {
+        let mut detached = Detached {
+            db,
+            large: Vec::new(),
+            settled: Table::default(),
+            bytes: 0,
+            overhead: Arc::clone(&self.overhead),
+        };
+        if flushed.is_none() && !large.is_empty() {
             let entries = &mut data.database_mut(db).entries;
-            detached.large.extend(large.iter().filter_map(|key| entries.get_mut(key).map(detach)));
+            let copies = large.iter().filter_map(|key| entries.get_mut(key).map(detach));
+            (detached.large, detached.bytes) = allocator::measured(|| copies.collect());
+            self.overhead.add(detached.bytes);
         }
         if let Some(finished) = capture.remainders.pop_if(|_| !is_cut_short && next == 0) {
-            self.overhead.subtract(finished.retained_bytes);
+            detached.bytes += finished.retained_bytes;
             detached.settled = finished.settled;
         }
         if capture.remainders.is_empty() {

@@ -142,7 +142,7 @@ impl Db {
         let entry = self.take_at(slot, position);
         self.activity.changes += 1;
         self.announce_change(slot, entry.key(), class, event);
-        self.describe_removal(entry.key());
+        self.describe_removal(slot, entry.key());
         reclaim::discard(entry);
         true
     }

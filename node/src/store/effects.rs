@@ -5,6 +5,7 @@ use slotwise_common::resp::encode;
 use slotwise_common::slot::Slot;
 use smallvec::SmallVec;
 
+use super::passage::Passage;
 use super::table::Keyed;
 use super::{Db, DbIndex, Locks};
 
@@ -114,10 +115,15 @@ impl Drop for Effects {
 }
 
 impl Db {
-    /// Whether anyone reads effects. It only becomes true while every slot is locked.
+    /// Whether anyone reads the running command's effects. It only becomes true while its slot is locked.
     #[inline]
     pub(crate) fn records_effects(&self) -> bool {
-        self.locks.keyspace.records_effects()
+        self.locks.keyspace.records_effects() || self.export(self.routed_slot).is_some()
+    }
+
+    #[inline]
+    fn export(&self, slot: Option<Slot>) -> Option<(Slot, &Passage)> {
+        slot.zip(self.locks.held(slot?)?.passage().filter(|passage| passage.is_recording()))
     }
 
     /// Counts a change that neither WATCH nor blocked clients care about.
@@ -131,7 +137,10 @@ impl Db {
     #[inline]
     pub(crate) fn describe(&mut self, request: &[impl AsRef<[u8]>]) {
         self.effects.is_described = true;
-        if self.records_effects() {
+        if let Some((slot, passage)) = self.export(self.routed_slot) {
+            passage.record(slot, self.index, request);
+        }
+        if self.locks.keyspace.records_effects() {
             self.effects.has_writes = true;
             self.effects.push(self.index, self.effects.audience, request);
         }
@@ -147,8 +156,11 @@ impl Db {
     }
 
     /// A key has gone without a command asking for that.
-    pub(crate) fn describe_removal(&mut self, key: &[u8]) {
-        if self.records_effects() {
+    pub(super) fn describe_removal(&mut self, slot: Slot, key: &[u8]) {
+        if let Some((slot, passage)) = self.export(Some(slot)) {
+            passage.record(slot, self.index, &[b"UNLINK", key]);
+        }
+        if self.locks.keyspace.records_effects() {
             self.effects.push(self.index, Audience::all(), &[b"UNLINK", key]);
         }
     }

@@ -82,7 +82,11 @@ impl Census {
             DbIndex::all().filter(|index| policy.takes_any_key() || keyspace.volatile_count(*index) > 0)
         {
             for slot in keyspace.occupied_slots(index, Slot::default()) {
-                let database = db.locks.slot(slot).database(index);
+                let data = db.locks.slot(slot);
+                if data.is_hidden() {
+                    continue;
+                }
+                let database = data.database(index);
                 let Some(database) = database.filter(|database| !database.entries.is_empty()) else {
                     keyspace.set_occupied(index, slot, false);
                     continue;
@@ -192,10 +196,10 @@ impl Db {
         Some(Candidate { rank, place, fingerprint: Fingerprint::of(entry.key()), access, deadline })
     }
 
-    /// The entry, unless it is in flight.
+    /// The entry, unless it is in flight or hidden.
     fn entry_at_rest(&mut self, place: Place, position: Position) -> Option<&Entry> {
         let data = self.locks.slot(place.slot);
-        let entry = data.entries(place.db)?.at(position);
+        let entry = data.visible_entries(place.db)?.at(position);
         data.observers().is_none_or(|observers| observers.flight_of(entry.key()).is_none()).then_some(entry)
     }
 

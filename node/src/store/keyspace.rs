@@ -282,6 +282,10 @@ impl Locks {
         }
     }
 
+    pub(super) fn is_wide(&self) -> bool {
+        self.wide.is_some()
+    }
+
     /// Starts to keep slots. If it was narrow, it lets go of the one it held.
     pub(crate) fn widen(&mut self) {
         if self.wide.is_none() {
@@ -327,7 +331,16 @@ impl Locks {
         }
     }
 
+    /// Counts a change in the slot that was locked last.
+    #[inline]
     pub(super) fn count(&mut self, db: DbIndex, keys: i64, volatile: i64) {
+        if self.current.as_ref().is_none_or(|(_, data)| !data.is_hidden()) {
+            self.adjust_counts(db, keys, volatile);
+        }
+    }
+
+    #[inline]
+    pub(super) fn adjust_counts(&mut self, db: DbIndex, keys: i64, volatile: i64) {
         if self.uncounted.0 != db {
             self.publish_counts();
         }

@@ -23,11 +23,13 @@ pub(crate) enum Serving {
         owner: Arc<Address>,
         migrating_to: Option<Arc<Address>>,
     },
+    /// It has been offered to a node that has not said whether it took it.
+    Unsettled,
 }
 
 impl Serving {
-    pub(crate) const NAMES: [&str; 6] =
-        ["unassigned", "owned", "migrating", "importing", "elsewhere", "replicated"];
+    pub(crate) const NAMES: [&str; 7] =
+        ["unassigned", "owned", "migrating", "importing", "elsewhere", "replicated", "unsettled"];
 
     /// Its place in `NAMES`.
     pub(super) fn index(&self) -> usize {
@@ -38,6 +40,7 @@ impl Serving {
             Self::Importing { .. } => 3,
             Self::Elsewhere { .. } => 4,
             Self::Replicated { .. } => 5,
+            Self::Unsettled => 6,
         }
     }
 
@@ -47,6 +50,6 @@ impl Serving {
 
     /// Whether some commands on the slot's keys run here.
     pub(crate) fn is_local(&self) -> bool {
-        !matches!(self, Self::Unassigned | Self::Elsewhere { .. })
+        !matches!(self, Self::Unassigned | Self::Unsettled | Self::Elsewhere { .. })
     }
 }

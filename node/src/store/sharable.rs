@@ -1,8 +1,26 @@
 //! One part of a large collection, which copies of the collection can have in common.
 
+use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 
+use slotwise_common::allocator;
 use triomphe::Arc;
+
+thread_local! {
+    static COPIED_BYTES: Cell<usize> = const { Cell::new(0) };
+}
+
+/// What this thread has allocated for copies of shared parts since it last asked.
+pub(super) fn take_copied_bytes() -> usize {
+    COPIED_BYTES.take()
+}
+
+#[cold]
+fn unshare<T: Clone>(part: &mut Arc<T>) -> &mut T {
+    let (part, bytes) = allocator::measured(|| Arc::make_mut(part));
+    COPIED_BYTES.set(COPIED_BYTES.get().wrapping_add(bytes));
+    part
+}
 
 /// It costs nothing until it is shared. From then on a clone is a pointer, and a change copies the part
 /// if anyone else still has it.
@@ -53,7 +71,7 @@ impl<T: Clone> DerefMut for Sharable<T> {
     fn deref_mut(&mut self) -> &mut T {
         match self {
             Self::Own(part) => part,
-            Self::Shared(part) => Arc::make_mut(part),
+            Self::Shared(part) => unshare(part),
         }
     }
 }

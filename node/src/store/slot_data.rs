@@ -6,6 +6,7 @@ use super::capture::Capture;
 use super::database::{Database, DbIndex};
 use super::entry::Entry;
 use super::observers::Observers;
+use super::passage::{Passage, Stage};
 use super::serving::Serving;
 use super::table::Table;
 
@@ -23,6 +24,7 @@ struct Rare {
     databases: Vec<Database>,
     observers: Observers,
     captures: Vec<Capture>,
+    passage: Option<Passage>,
 }
 
 impl Default for SlotData {
@@ -86,6 +88,33 @@ impl SlotData {
         Some(&self.rare.as_ref()?.observers)
     }
 
+    #[inline]
+    pub(crate) fn passage(&self) -> Option<&Passage> {
+        self.rare.as_ref()?.passage.as_ref()
+    }
+
+    pub(super) fn set_passage(&mut self, passage: Option<Passage>) {
+        self.update_rare(|rare| rare.passage = passage);
+    }
+
+    /// Whether its keys are an unfinished import's, which no client sees and only the source removes.
+    #[inline]
+    pub(crate) fn is_hidden(&self) -> bool {
+        self.passage().is_some_and(|passage| passage.stage == Stage::Hidden)
+    }
+
+    /// Like `entries`, for those who have not been routed to the slot.
+    pub(crate) fn visible_entries(&self, db: DbIndex) -> Option<&Table<Entry>> {
+        self.entries(db).filter(|_| !self.is_hidden())
+    }
+
+    /// Whether it is this node's, and neither it nor any of its keys is moving.
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.serving.is_none()
+            && self.rare.as_ref().is_none_or(|rare| rare.passage.is_none() && !rare.observers.has_flights())
+    }
+
     pub(crate) fn update_observers<R>(&mut self, change: impl FnOnce(&mut Observers) -> R) -> R {
         self.update_rare(|rare| change(&mut rare.observers))
     }
@@ -97,7 +126,10 @@ impl SlotData {
     fn update_rare<R>(&mut self, change: impl FnOnce(&mut Rare) -> R) -> R {
         let result = change(self.rare.get_or_insert_default());
         self.rare.take_if(|rare| {
-            rare.databases.is_empty() && rare.observers.is_empty() && rare.captures.is_empty()
+            rare.databases.is_empty()
+                && rare.observers.is_empty()
+                && rare.captures.is_empty()
+                && rare.passage.is_none()
         });
         result
     }

@@ -37,10 +37,9 @@ impl Db {
             if wanted == 0 {
                 return slot.number().into();
             }
-            let Some(entries) =
-                self.locks.slot(slot).entries(self.index).filter(|entries| !entries.is_empty())
-            else {
-                keyspace.set_occupied(self.index, slot, false);
+            let data = self.locks.slot(slot);
+            let Some(entries) = data.visible_entries(self.index).filter(|entries| !entries.is_empty()) else {
+                keyspace.set_occupied(self.index, slot, data.key_count(self.index) > 0);
                 continue;
             };
             let from = if slot == start { (cursor >> Slot::BITS) as u32 } else { 0 };
@@ -73,14 +72,19 @@ impl Db {
         while samples < SAMPLED_SLOTS && expired < MAX_EXPIRED_PICKS && !slots.is_empty() {
             let index = fastrand::usize(..slots.len());
             let slot = slots[index];
-            let entries = self.locks.slot(slot).entries(self.index);
+            let data = self.locks.slot(slot);
+            let entries = data.visible_entries(self.index);
             let Some((entries, position)) = entries.and_then(|entries| Some((entries, entries.random()?)))
             else {
-                keyspace.set_occupied(self.index, slots.swap_remove(index), false);
+                keyspace.set_occupied(self.index, slots.swap_remove(index), data.key_count(self.index) > 0);
                 continue;
             };
             if entries.at(position).is_expired(self.now) {
-                self.expire_at(slot, position);
+                // The slot has to stay locked until the removal is in the journal.
+                if self.locks.is_wide() {
+                    self.expire_at(slot, position);
+                }
+                self.locks.widen();
                 expired += 1;
                 continue;
             }
@@ -115,6 +119,9 @@ impl Db {
 
     /// Removes up to `limit` expired keys of a slot, and returns whether more may be left.
     pub(crate) fn expire_due(&mut self, slot: Slot, mut limit: usize) -> bool {
+        if self.locks.slot(slot).is_hidden() {
+            return false;
+        }
         let (keyspace, mut earliest) = (self.locks.keyspace, UnixMillis::MAX);
         for index in DbIndex::all() {
             while let Some(database) = self.locks.slot(slot).database(index) {

@@ -1,9 +1,9 @@
 //! One node's account of the cluster: its reply to CLUSTER NODES.
 
-use std::ops::RangeInclusive;
-
 use slotwise_common::address::Address;
+use slotwise_common::cluster_nodes::{self, NodeLine};
 use slotwise_common::slot::Slot;
+use slotwise_common::slot_set::SlotSet;
 
 #[derive(Clone, Debug)]
 pub(crate) struct View {
@@ -25,7 +25,7 @@ pub(super) struct ViewedNode {
     pub(super) follows: String,
     pub(super) has_failed: bool,
     pub(super) epoch: u64,
-    ranges: Vec<RangeInclusive<Slot>>,
+    slots: SlotSet,
 }
 
 /// What a node says about its own part in a slot.
@@ -41,66 +41,31 @@ pub(crate) enum Claim {
 
 impl ViewedNode {
     fn owns(&self, slot: Slot) -> bool {
-        self.ranges
-            .get(self.ranges.partition_point(|range| *range.end() < slot))
-            .is_some_and(|range| range.contains(&slot))
+        self.slots.contains(slot)
     }
 
     pub(super) fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.ranges
-            .iter()
-            .flat_map(|range| (range.start().number()..=range.end().number()).filter_map(Slot::new))
+        self.slots.iter()
+    }
+
+    fn of(line: NodeLine) -> Option<Self> {
+        let (is_primary, has_failed) = (line.has_flag("master"), line.has_failed());
+        let NodeLine { id, address, follows, epoch, slots, .. } = line;
+        Some(Self { id, address: address?, is_primary, follows, has_failed, epoch, slots })
     }
 }
 
 impl View {
-    /// `asked` stands in for the node's own address, which it does not know until it has met another.
     pub(crate) fn parse(text: &[u8], asked: &Address) -> Option<Self> {
-        let mut view =
-            Self { nodes: Vec::new(), migrating: Vec::new(), importing: Vec::new(), is_in_step: false };
-        let mut myself = None;
-        for line in std::str::from_utf8(text).ok()?.trim_start_matches("txt:").lines() {
-            let [id, endpoint, flags, follows, _, _, epoch, _, slots @ ..] =
-                &line.split(' ').collect::<Vec<_>>()[..]
-            else {
-                return None;
-            };
-            let has_flag = |wanted| flags.split(',').any(|flag| flag == wanted);
-            let address = match Address::from_redirect(endpoint.split(['@', ',']).next()?) {
-                Some(address) if !address.host.is_empty() && !has_flag("handshake") => address,
-                _ if has_flag("myself") => asked.clone(),
-                _ => continue,
-            };
-            let mut node = ViewedNode {
-                id: (*id).to_owned(),
-                address,
-                is_primary: has_flag("master"),
-                follows: (*follows).to_owned(),
-                has_failed: has_flag("fail") || has_flag("fail?"),
-                epoch: epoch.parse().ok()?,
-                ranges: Vec::new(),
-            };
-            slots.iter().try_for_each(|field| view.read_slots(field, &mut node))?;
-            myself = myself.or(has_flag("myself").then_some(view.nodes.len()));
-            node.ranges.sort_by_key(|range| *range.start());
-            view.nodes.push(node);
-        }
-        view.nodes.swap(0, myself?);
-        Some(view)
-    }
-
-    fn read_slots(&mut self, field: &str, node: &mut ViewedNode) -> Option<()> {
-        let slot = |text: &str| Slot::new(text.parse::<u16>().ok()?);
-        if let Some(open) = field.strip_prefix('[').and_then(|open| open.strip_suffix(']')) {
-            match open.split_once("->-") {
-                Some((number, target)) => self.migrating.push((slot(number)?, target.to_owned())),
-                None => self.importing.push(slot(open.split_once("-<-")?.0)?),
-            }
-        } else {
-            let (first, last) = field.split_once('-').unwrap_or((field, field));
-            node.ranges.push(slot(first)?..=slot(last)?);
-        }
-        Some(())
+        let mut lines = cluster_nodes::parse(text, asked)?;
+        let migrating = std::mem::take(&mut lines[0].migrating);
+        let importing = lines[0].importing.iter().map(|(slot, _)| *slot).collect();
+        Some(Self {
+            nodes: lines.into_iter().filter_map(ViewedNode::of).collect(),
+            migrating,
+            importing,
+            is_in_step: false,
+        })
     }
 
     pub(super) fn myself(&self) -> &ViewedNode {
@@ -109,7 +74,7 @@ impl View {
 
     /// A node that has not joined a cluster yet, or has left it, knows of no slots.
     pub(super) fn knows_slots(&self) -> bool {
-        self.nodes.iter().any(|node| !node.ranges.is_empty())
+        self.nodes.iter().any(|node| !node.slots.is_empty())
     }
 
     pub(super) fn migrating_slots(&self) -> impl Iterator<Item = Slot> {

@@ -88,6 +88,30 @@ fn up_gives_each_primary_its_replicas_and_resumes_after_a_failover() {
 }
 
 #[test]
+fn one_command_grows_the_cluster_of_up_for_good() {
+    let up = Up::new();
+    let node = |index: u16| Client::connect(up.ports.first + 1 + index);
+    let mut process = up.start(1, "--shards 2 --replicas 1");
+    Client::connect(up.ports.first).ok("MSET a 1 b 2 c 3");
+    for _ in 0..2 {
+        let output = slotwise()
+            .current_dir(&up.folder)
+            .args("cluster grow --shards 3 --dir data --yes".split(' '))
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{output:?}");
+    }
+    let ids = || (0..6).map(|index| node(index).call("CLUSTER MYID")).collect::<Vec<_>>();
+    let before = ids();
+    process.signal(Signal::TERM);
+    assert!(process.wait().success() && up.is_all_down());
+    let _process = up.start(1, "");
+    assert_eq!((ids(), node(0).field("CLUSTER INFO", "cluster_size")), (before, "3".to_owned()));
+    assert_eq!(node(5).field("INFO", "master_port"), (up.ports.first + 5).to_string());
+    assert_eq!(Client::connect(up.ports.first).call("MGET a b c"), "[1, 2, 3]");
+}
+
+#[test]
 fn up_leaves_no_orphan_when_it_is_killed() {
     let up = Up::new();
     let mut process = up.start(1, "");

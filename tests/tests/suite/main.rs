@@ -1,5 +1,7 @@
 //! Every test with real processes, in one binary so that it is linked once.
 
+mod admin;
+mod atomic;
 mod cli;
 mod cluster;
 mod commands;

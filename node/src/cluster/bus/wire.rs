@@ -3,7 +3,7 @@
 use crate::cluster::contact::{Contact, Label};
 use crate::cluster::id::{Epoch, ID_LEN, Millis, NodeId, ShardId};
 use crate::cluster::message::{Beat, Body, Extensions, Gossip, Liveness, Message, Publication, Role, Rumor};
-use crate::cluster::slot_set::SlotSet;
+use slotwise_common::slot_set::SlotSet;
 
 const SIGNATURE: [u8; 4] = *b"RCmb";
 const VERSION: u16 = 1;

@@ -9,8 +9,8 @@ use crate::cluster::contact::Contact;
 use crate::cluster::id::{Epoch, NodeId};
 use crate::cluster::member::Member;
 use crate::cluster::message::Beat;
-use crate::cluster::slot_set::{Run, SlotSet};
 use crate::cluster::topology::{Topology, Transfer};
+use slotwise_common::slot_set::{Run, SlotSet};
 
 /// Why a command has changed nothing. The texts are Valkey's, since tools match on them.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

@@ -7,8 +7,8 @@ use super::inbox::Arrival;
 use crate::cluster::id::{Epoch, NodeId};
 use crate::cluster::member::{LinkId, Member};
 use crate::cluster::message::{Body, Message};
-use crate::cluster::slot_set::SlotSet;
 use crate::cluster::topology::Transfer;
+use slotwise_common::slot_set::SlotSet;
 
 impl Machine {
     /// Takes in the slots that a primary says it has.
@@ -44,6 +44,7 @@ impl Machine {
 
     /// Gives a peer what it has the best claim to. Returns a node that has a better claim to the rest.
     fn weigh_claims(&mut self, peer: NodeId, epoch: Epoch, claimed: &SlotSet) -> Option<NodeId> {
+        self.follow_source(peer, epoch);
         let member = self.topology.roster.peer_mut(peer)?;
         member.disowned = member.slots.without(claimed);
         let (mut winner, mut lost, mut has_gained) = (None, Vec::new(), false);

@@ -33,10 +33,13 @@ impl Handover {
 }
 
 impl Machine {
-    pub(super) fn finish_import(&mut self, slot: Slot, source: NodeId) {
-        self.set_transfer(slot, None);
-        self.assign(slot, Some(self.head().id));
-        self.handovers.insert(slot, Handover { source, since: self.now, outbids: 0 });
+    pub(super) fn finish_import(&mut self, slots: impl IntoIterator<Item = Slot>, source: NodeId) {
+        for slot in slots {
+            self.set_transfer(slot, None);
+            self.remove_from_offers(slot);
+            self.assign(slot, Some(self.head().id));
+            self.handovers.insert(slot, Handover { source, since: self.now, outbids: 0 });
+        }
         if self.is_primary() {
             self.bump_epoch();
             self.has_news = true;
@@ -46,6 +49,17 @@ impl Machine {
 
     pub(super) fn is_handed_over_by(&self, peer: NodeId, slot: Slot) -> bool {
         self.handovers.get(&slot).is_some_and(|handover| handover.is_with(peer))
+    }
+
+    /// A source's successor has its old claim, and a greater epoch.
+    pub(super) fn follow_source(&mut self, primary: NodeId, epoch: Epoch) {
+        let roster = &self.topology.roster;
+        for handover in self.handovers.values_mut().filter(|handover| handover.source != primary) {
+            let is_older = roster.get(handover.source).is_some_and(|source| source.epoch < epoch);
+            if is_older && roster.share_a_shard(handover.source, primary) {
+                (handover.source, handover.since) = (primary, self.now);
+            }
+        }
     }
 
     /// Stays ahead of a source until it has let go.
@@ -92,7 +106,7 @@ impl Machine {
                 || *self.abandoned_imports.entry(slot).or_insert(self.now) + EMPTY_IMPORT_GRACE <= self.now
             {
                 tracing::info!(%slot, %source, "taking an imported slot that its source has given up");
-                self.finish_import(slot, source);
+                self.finish_import([slot], source);
             } else {
                 self.ping_soon(source);
             }

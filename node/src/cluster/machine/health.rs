@@ -51,6 +51,17 @@ impl Machine {
         self.health.is_up
     }
 
+    /// Whether it is a primary that has no reason to think that it has been replaced.
+    pub(crate) fn is_sure_primary(&self) -> bool {
+        self.is_primary() && self.health.comeback.is_none() && (self.health.is_up || !self.awaits_word())
+    }
+
+    fn awaits_word(&self) -> bool {
+        let is_starting = self.now < self.health.starting_until
+            && !self.roster().peers().iter().all(|peer| peer.pulse.has_answered);
+        is_starting || self.now < self.health.rejoining_until
+    }
+
     pub(super) fn review_health(&mut self) {
         if !std::mem::take(&mut self.health.is_stale) {
             return;
@@ -84,9 +95,7 @@ impl Machine {
         if self.health.comeback.is_some() {
             return Some("a replica may have more than this node has loaded");
         }
-        let is_starting = self.now < self.health.starting_until
-            && !roster.peers().iter().all(|peer| peer.pulse.has_answered);
-        let is_waiting = is_starting || self.now < self.health.rejoining_until;
-        (is_waiting && !self.health.is_up).then_some("this node may have been replaced while it was away")
+        (self.awaits_word() && !self.health.is_up)
+            .then_some("this node may have been replaced while it was away")
     }
 }

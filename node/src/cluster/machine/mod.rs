@@ -17,6 +17,7 @@ mod inbox;
 mod links;
 mod manual;
 mod membership;
+mod offers;
 mod roles;
 mod setslot;
 #[cfg(test)]
@@ -46,8 +47,8 @@ use super::id::{Epoch, Millis, NodeId};
 use super::member::{LinkId, Member};
 use super::message::{Beat, Message};
 use super::roster::Roster;
-use super::slot_set::SlotSet;
 use super::topology::{Topology, Transfer};
+use slotwise_common::slot_set::SlotSet;
 
 /// How often `tick` is to be called.
 pub(super) const TICK: Millis = 100;
@@ -242,7 +243,7 @@ impl Machine {
     }
 
     /// This node, or its primary.
-    fn head(&self) -> &Member {
+    pub(crate) fn head(&self) -> &Member {
         self.my_primary().unwrap_or(self.roster().myself())
     }
 
@@ -264,6 +265,11 @@ impl Machine {
         if self.topology.roster.assign(slot, owner) {
             self.handovers.remove(&slot);
             self.slot_news.changed.insert(slot);
+            if !self.topology.offers.is_empty()
+                && !owner.is_some_and(|owner| self.roster().share_a_shard(owner, self.my_id()))
+            {
+                self.remove_from_offers(slot);
+            }
             self.revise();
         }
     }

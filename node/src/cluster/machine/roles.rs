@@ -100,6 +100,7 @@ impl Machine {
     pub(crate) fn leave_shard(&mut self) {
         if !self.is_primary() {
             self.topology.transfers.clear();
+            self.topology.offers.clear();
             self.handovers.clear();
             self.topology.roster.myself_mut().shard = ShardId::random(&mut self.random);
             self.change_role(Role::Primary);
@@ -111,6 +112,7 @@ impl Machine {
         (self.election, self.manual_failover, self.abdication, self.replaced_at) = (None, None, None, None);
         (self.is_in_step, self.has_news) = (false, true);
         self.health.forget_absence();
+        self.topology.offers.iter_mut().for_each(|offer| offer.is_unsettled = true);
         self.replica = match self.replica {
             _ if role == Role::Primary => Replica::Empty,
             Replica::Linked => Replica::Unlinked { since: self.now },
@@ -128,6 +130,7 @@ impl Machine {
         if !self.roster().share_a_shard(self.my_id(), primary) {
             self.replica = Replica::Empty;
             self.topology.transfers.clear();
+            self.topology.offers.clear();
         }
         self.handovers.clear();
         self.topology.roster.myself_mut().epoch = Epoch::ZERO;

@@ -81,9 +81,16 @@ impl Machine {
 
     /// A full sync brings the primary's open slots with it.
     pub(crate) fn close_mirrored_slots(&mut self) {
+        for offer in self.offers().to_vec() {
+            self.withdraw_offer(offer.name);
+        }
         for slot in self.open_slots().map(|(slot, _)| slot).collect::<Vec<_>>() {
             self.set_transfer(slot, None);
         }
+    }
+
+    pub(crate) fn is_open(&self, slot: Slot) -> bool {
+        self.transfer(slot).is_some()
     }
 
     pub(crate) fn open_slots(&self) -> impl Iterator<Item = (Slot, SlotChange)> {
@@ -117,7 +124,7 @@ impl Machine {
     fn bind_slot(&mut self, slot: Slot, owner: NodeId, holds_keys: bool) {
         match self.transfer(slot) {
             Some(Transfer::Importing { from, .. }) if owner == self.head().id => {
-                self.finish_import(slot, from)
+                self.finish_import([slot], from)
             }
             Some(Transfer::Migrating { .. }) if !holds_keys => {
                 self.set_transfer(slot, None);

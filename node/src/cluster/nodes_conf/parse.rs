@@ -8,8 +8,8 @@ use crate::cluster::contact::{BUS_PORT_OFFSET, Contact, Label, Profile};
 use crate::cluster::id::{Epoch, Millis, NodeId, ShardId};
 use crate::cluster::member::Member;
 use crate::cluster::message::{Liveness, Role};
-use crate::cluster::slot_set::Run;
-use crate::cluster::topology::{Topology, Transfer};
+use crate::cluster::topology::{Offer, Topology, Transfer};
+use slotwise_common::slot_set::Run;
 
 /// What is wrong with the file, and where.
 #[derive(Debug, thiserror::Error)]
@@ -43,7 +43,7 @@ pub(in crate::cluster) fn parse(
             fields => entries.extend(parse_entry(line, fields, random, now).map_err(at(line))?),
         }
     }
-    let (current_epoch, last_vote) =
+    let (current_epoch, last_vote, offers) =
         epochs.filter(|_| text.ends_with('\n')).ok_or_else(|| at_end("the file is cut short"))?;
 
     let myself =
@@ -55,7 +55,7 @@ pub(in crate::cluster) fn parse(
         never_fails_over: false,
         ..myself.member.clone()
     };
-    let mut topology = Topology { current_epoch, last_vote, ..Topology::new(own) };
+    let mut topology = Topology { current_epoch, last_vote, offers, ..Topology::new(own) };
     for entry in entries.iter().filter(|entry| entry.line != myself.line) {
         if entry.is_myself {
             return Err(at(entry.line)("a second node is marked myself".to_owned()));
@@ -94,12 +94,25 @@ fn slot(field: &str) -> Result<Slot, String> {
     Slot::new(number::<u64>("slot", field)?).ok_or_else(|| invalid("slot", field))
 }
 
-fn parse_variables(fields: &[&str]) -> Result<(Epoch, Epoch), String> {
+fn parse_variables(fields: &[&str]) -> Result<(Epoch, Epoch, Vec<Offer>), String> {
     let epoch = |name| match fields.as_chunks().0.iter().find(|[found, _]| *found == name) {
         Some([_, value]) => number("epoch", value).map(Epoch),
         None => Err(format!("{name} is missing")),
     };
-    Ok((epoch("currentEpoch")?, epoch("lastVoteEpoch")?))
+    let offers = fields.as_chunks().0.iter().filter(|[name, _]| *name == "offer");
+    let offers = offers.map(|[_, value]| parse_offer(value).ok_or_else(|| invalid("offer", value)));
+    Ok((epoch("currentEpoch")?, epoch("lastVoteEpoch")?, offers.collect::<Result<_, _>>()?))
+}
+
+fn parse_offer(text: &str) -> Option<Offer> {
+    let [name, target, shard, slots] = text.split(':').collect::<Vec<_>>()[..] else { return None };
+    Some(Offer {
+        name: name.parse().ok()?,
+        target: target.parse().ok()?,
+        shard: shard.parse().ok()?,
+        slots: slots.parse().ok()?,
+        is_unsettled: true,
+    })
 }
 
 /// `None` for a handshake, which names no real node.

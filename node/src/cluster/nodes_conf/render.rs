@@ -5,7 +5,7 @@ use std::fmt::Write;
 use crate::cluster::contact::Label;
 use crate::cluster::member::Member;
 use crate::cluster::message::Liveness;
-use crate::cluster::topology::{Topology, Transfer};
+use crate::cluster::topology::{Offer, Topology, Transfer};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::cluster) enum Audience {
@@ -20,8 +20,12 @@ pub(in crate::cluster) fn render(topology: &Topology) -> String {
     for member in topology.roster.members() {
         render_member(&mut text, topology, member, Audience::File, member.pulse.outbound.is_some());
     }
-    let _ =
-        writeln!(text, "vars currentEpoch {} lastVoteEpoch {}", topology.current_epoch, topology.last_vote);
+    let _ = write!(text, "vars currentEpoch {} lastVoteEpoch {}", topology.current_epoch, topology.last_vote);
+    // Valkey and Redis skip variables that they do not know.
+    for Offer { name, target, shard, slots, .. } in &topology.offers {
+        let _ = write!(text, " offer {name}:{target}:{shard}:{slots}");
+    }
+    text.push('\n');
     text
 }
 

@@ -3,7 +3,7 @@
 use slotwise_common::slot::Slot;
 
 use crate::commands::prelude::*;
-use crate::store::table::Keyed;
+use crate::store::table::{Keyed, Table};
 
 pub(super) fn keyslot(call: &mut Call) -> Outcome {
     let [key] = call.args()?;
@@ -13,7 +13,7 @@ pub(super) fn keyslot(call: &mut Call) -> Outcome {
 pub(super) fn countkeysinslot(call: &mut Call) -> Outcome {
     let [slot] = call.args()?;
     let slot = Slot::new(parse::integer(slot)?).ok_or("ERR Invalid slot")?;
-    call.reply.count(call.db.locks.slot(slot).key_count(call.db.index))
+    call.reply.count(call.db.locks.slot(slot).visible_entries(call.db.index).map_or(0, Table::len))
 }
 
 pub(super) fn getkeysinslot(call: &mut Call) -> Outcome {
@@ -21,7 +21,7 @@ pub(super) fn getkeysinslot(call: &mut Call) -> Outcome {
     let (slot, count) = (Slot::new(parse::integer(slot)?), usize::try_from(parse::integer(count)?).ok());
     let (slot, count) = slot.zip(count).ok_or("ERR Invalid slot or number of keys")?;
     let data = call.db.locks.slot(slot);
-    let (db, entries) = (call.db.index, data.entries(call.db.index));
+    let (db, entries) = (call.db.index, data.visible_entries(call.db.index));
     // Listing a deleted key that is in doubt keeps tools from handing the slot over with a stale copy in it.
     let deleted = data.observers().into_iter().flat_map(|observers| {
         let is_deleted = move |key: &&[u8]| entries.is_none_or(|entries| entries.get(key).is_none());

@@ -2,9 +2,11 @@
 
 mod keys;
 mod membership;
+mod migrations;
 mod replicas;
 mod reports;
 mod setslot;
+mod slot_stats;
 mod slots;
 
 pub(crate) use self::setslot::parse_slot_change;
@@ -16,6 +18,7 @@ pub(super) const HANDLERS: Handlers = &[
     ("cluster|addslots", slots::addslots),
     ("cluster|addslotsrange", slots::addslotsrange),
     ("cluster|bumpepoch", membership::bumpepoch),
+    ("cluster|cancelslotmigrations", migrations::cancelslotmigrations),
     ("cluster|count-failure-reports", replicas::count_failure_reports),
     ("cluster|countkeysinslot", keys::countkeysinslot),
     ("cluster|delslots", slots::delslots),
@@ -25,10 +28,12 @@ pub(super) const HANDLERS: Handlers = &[
     ("cluster|flushslots", slots::flushslots),
     ("cluster|forget", membership::forget),
     ("cluster|getkeysinslot", keys::getkeysinslot),
+    ("cluster|getslotmigrations", migrations::getslotmigrations),
     ("cluster|info", reports::info),
     ("cluster|keyslot", keys::keyslot),
     ("cluster|links", reports::links),
     ("cluster|meet", membership::meet),
+    ("cluster|migrateslots", migrations::migrateslots),
     ("cluster|myid", reports::myid),
     ("cluster|myshardid", reports::myshardid),
     ("cluster|nodes", reports::nodes),
@@ -40,7 +45,9 @@ pub(super) const HANDLERS: Handlers = &[
     ("cluster|setslot", setslot::setslot),
     ("cluster|shards", reports::shards),
     ("cluster|slaves", replicas::replicas),
+    ("cluster|slot-stats", slot_stats::slot_stats),
     ("cluster|slots", reports::slots),
+    ("cluster|syncslots", migrations::syncslots),
 ];
 
 impl From<Refusal> for Error {

@@ -10,7 +10,7 @@ pub(super) fn replicate(call: &mut Call) -> Outcome {
     match call.args {
         [primary] => change(call, |machine, locks| Ok(machine.replicate(primary, holds_any_key(locks))?))?,
         [no, one] if no.is("no") && one.is("one") => leave_shard(call)?,
-        _ => return call.optional_arg().map(drop),
+        _ => return Err(call.unknown_form()),
     }
     call.reply.ok()
 }

@@ -12,6 +12,7 @@ use crate::cluster::{Machine, SlotChange};
 use crate::commands::permission::TOO_FEW_REPLICAS;
 use crate::commands::prelude::*;
 use crate::journal::Offset;
+use crate::migration::Operation;
 use crate::node::Node;
 use crate::replication::Replica;
 use crate::request::{Context, Suspension};
@@ -54,6 +55,15 @@ fn parse_patience(call: &Call, options: &[&[u8]]) -> Result<Duration, Error> {
     Ok(patience)
 }
 
+/// The answer holds for as long as the wide lock is held.
+fn check_no_migration(node: &Node, slot: Slot) -> Outcome {
+    match node.migrations.of_slot(slot).map(|job| job.operation) {
+        Some(Operation::Export) => Err("ERR Slot export in progress.".into()),
+        Some(Operation::Import) => Err("ERR Slot import in progress.".into()),
+        None => Ok(()),
+    }
+}
+
 /// Returns where that ends in the stream.
 fn tell_replicas(node: &Node, slot: Slot, changes: impl IntoIterator<Item = SlotChange>) -> Option<Offset> {
     let requests = encode::frame(|out| {
@@ -79,6 +89,7 @@ pub(super) fn setslot(call: &mut Call) -> Outcome {
     // Nothing can wait inside a transaction.
     let waits = !awaited.is_empty() && call.context == Context::Client;
     let order = super::change(call, |machine, locks| {
+        check_no_migration(node, slot)?;
         let holds_keys = locks.slot(slot).has_keys();
         let change = machine.vet_slot_change(slot, change, holds_keys)?;
         let offset = tell_replicas(node, slot, [change]).filter(|_| waits);
@@ -135,7 +146,8 @@ impl Order {
     fn finish(&self, node: &Node, machine: &mut Machine, locks: &mut Locks, is_held: bool) -> Outcome {
         let Self { slot, change, .. } = *self;
         let outcome = match is_held {
-            true => machine.set_slot(slot, change, locks.slot(slot).has_keys()).map_err(Error::from),
+            true => check_no_migration(node, slot)
+                .and_then(|()| Ok(machine.set_slot(slot, change, locks.slot(slot).has_keys())?)),
             false => Err(TOO_FEW_REPLICAS),
         };
         // A replica may have a change that was not made, or have had a later word, or a full sync, without this one.

@@ -6,9 +6,9 @@ use slotwise_common::number::parse_i64;
 use slotwise_common::slot::Slot;
 
 use super::{change, holds_any_key};
-use crate::cluster::Run;
 use crate::commands::prelude::*;
 use crate::request::{Context, Suspension};
+use slotwise_common::slot_set::Run;
 
 pub(super) fn parse_slot(arg: &[u8]) -> Result<Slot, Error> {
     parse_i64(arg).and_then(Slot::new).ok_or("ERR Invalid or out of range slot".into())
@@ -70,13 +70,20 @@ pub(super) fn flushslots(call: &mut Call) -> Outcome {
 pub(super) fn flushslot(call: &mut Call) -> Outcome {
     let slot = parse_slot(call.args[0])?;
     if call.args.len() > 2 {
-        return Err(call.optional_arg().err().unwrap_or(Error::SYNTAX));
+        return Err(call.unknown_form());
     } else if call.args.get(1).is_some_and(|mode| !mode.is("sync") && !mode.is("async")) {
         return Err(Error::SYNTAX);
     }
-    let flight = call.db.locks.slot(slot).observers().and_then(|observers| observers.any_flight());
+    let data = call.db.locks.slot(slot);
+    let flight = data
+        .observers()
+        .and_then(|observers| observers.any_flight())
+        .or_else(|| data.passage()?.gate.handover());
     if let Some(flight) = flight.filter(|_| call.context == Context::Client) {
         return call.suspend(Suspension::Retry(Box::pin(flight.landed())));
+    }
+    if call.db.locks.slot(slot).passage().is_some() {
+        call.node.migrations.note_flush(Some(slot));
     }
     let by_key = call.node.journal.drops_by_key.load(Relaxed);
     call.db.activity.changes += call.db.effects.drop_slot(&mut call.db.locks, slot, by_key) as u64;

@@ -51,8 +51,23 @@ fn info(call: &mut Call) -> Outcome {
         }
     });
     info.section("Cluster", |info| info.field("cluster_enabled", 1));
+    info.extra_section("Migrations", |info| migrations(info, node, settings));
     info.section("Keyspace", |info| databases(info, node));
     call.reply.verbatim(info.finish())
+}
+
+fn migrations(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
+    for job in node.migrations.list(settings.cluster_slot_migration_log_max_len.0 as usize) {
+        let status = job.status().clone();
+        let figures = format!(
+            "keys={},expected_keys={},bytes={},pause_usec={}",
+            status.keys,
+            status.expected_keys,
+            status.bytes,
+            status.pause.as_micros()
+        );
+        info.field(format_args!("migration_{}", job.name), figures);
+    }
 }
 
 fn clients(info: &mut InfoText, node: &Node, settings: &NodeSettings) {
@@ -133,7 +148,7 @@ fn totals(info: &mut InfoText, node: &Node) {
     info.field("evicted_scripts", node.scripts.cache.lock().evictions());
     info.field("keyspace_hits", stats.total(|stats| &stats.hits));
     info.field("keyspace_misses", stats.total(|stats| &stats.misses));
-    info.field("migrate_cached_sockets", crate::migration::idle_link_count());
+    info.field("migrate_cached_sockets", crate::migration::keys::idle_link_count());
     info.field("pubsub_channels", node.broker.topic_count(TopicKind::Channel));
     info.field("pubsub_patterns", node.broker.topic_count(TopicKind::Pattern));
     info.field("pubsubshard_channels", node.broker.topic_count(TopicKind::ShardChannel));

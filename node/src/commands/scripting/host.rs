@@ -16,7 +16,7 @@ use crate::store::{Audience, DbIndex, Serving};
 
 const NOT_LOCAL: Error = Error::fixed("ERR Attempted to access a non local key in a cluster node");
 const IN_FLIGHT: Error =
-    Error::fixed("ERR Script attempted to access an undeclared key that MIGRATE is moving");
+    Error::fixed("ERR Script attempted to access an undeclared key that is moving to another node");
 
 /// A running script's hold on its call. Dropping it undoes what the script did to the session.
 pub(super) struct ScriptHost<'a, 'b> {
@@ -135,8 +135,7 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         if !self.is_cluster_up && !step.command.takes_channels() {
             self.check_while_down(step.command)?;
         }
-        let data = self.call.db.locks.slot(slot);
-        if *data.serving() != Serving::Owned || data.observers().is_some_and(|all| all.has_flights()) {
+        if !self.call.db.locks.slot(slot).is_settled() {
             self.route_unsettled(slot, step)?;
         }
         let may_cross = self.flags.is_none() || self.declares(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
@@ -174,6 +173,14 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         };
         if step.command.takes_channels() {
             return Ok(());
+        }
+        if db
+            .locks
+            .slot(slot)
+            .passage()
+            .is_some_and(|passage| passage.obstacle(step.may_write(), false).is_some())
+        {
+            return Err(IN_FLIGHT);
         }
         if is_moving && routing::crosses_databases(&step) {
             return Err(NOT_LOCAL);

@@ -22,6 +22,7 @@ pub(crate) use libraries::{read_libraries, write_libraries};
 use reader::Reader;
 
 use crate::settings::NodeSettings;
+use crate::store::table::Keyed;
 use crate::store::{Entry, Value};
 
 /// What Redis 7.0 writes, so that it and everything newer can read ours.
@@ -101,6 +102,33 @@ pub(crate) fn write_payload(entry: &Entry, out: &mut Vec<u8>) {
     out.push(kind_of(entry));
     write_value(entry, out, &mut |_| {});
     seal(out, start);
+}
+
+/// Appends a key with its deadline and the record of its use, for another Slotwise node.
+pub(crate) fn write_entry(entry: &Entry, out: &mut Vec<u8>) {
+    out.extend(entry.access().to_le_bytes());
+    out.extend([kind_of(entry), entry.deadline().is_some().into()]);
+    out.extend(entry.deadline().iter().flat_map(|deadline| deadline.to_le_bytes()));
+    writer::string(out, entry.key());
+    write_value(entry, out, &mut |_| {});
+}
+
+/// Takes what `write_entry` wrote off the start of `input`.
+pub(crate) fn read_entry(input: &mut &[u8], settings: &NodeSettings) -> Result<Entry, RdbError> {
+    let mut reader = Reader::new(input);
+    let (access, [kind, is_volatile]) = (u32::from_le_bytes(reader.array()?), reader.array()?);
+    let deadline = (is_volatile != 0).then(|| reader.array().map(i64::from_le_bytes)).transpose()?;
+    let key = reader.string()?;
+    let mut entry = match kind {
+        kind::STRING => Entry::string(&key, &reader.string()?, deadline),
+        _ => Entry::new(&key, read_value(kind, &mut reader, settings)?, deadline),
+    };
+    if entry.value().is_some_and(Value::is_vacant) {
+        return Err(RdbError::Damaged("an empty collection"));
+    }
+    entry.set_access(access);
+    *input = &input[input.len() - reader.len()..];
+    Ok(entry)
 }
 
 /// Appends the version, and the checksum of everything from `start` on.

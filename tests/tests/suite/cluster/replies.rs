@@ -27,7 +27,19 @@ const SUBCOMMANDS: &str = "\
     replicate x; replicate ME; replicate PEER; replicate a b; replicate no one; replicas x; replicas PEER; slaves ME
     failover; failover x; failover force x; count-failure-reports x; count-failure-reports PEER
     flushslot x; flushslot 1 x; flushslot 1 sync x; flushslot 1 async
-    delslots 7 8; delslots 9 7; addslots 7 7; addslots 7 8 9; addslotsrange 7 8 8 8; addslotsrange 7 8";
+    migrateslots a b; migrateslots slotsrange 1; migrateslots slotsrange 1 2; migrateslots slotsrange 1 2 node
+    migrateslots slotsrange node PEER; migrateslots slotsrange 1 node PEER; migrateslots slotsrange 2 1 node PEER
+    migrateslots slotsrange 1 20000 node PEER; migrateslots slotsrange -1 2 node PEER; migrateslots slotsrange 1 2 to PEER
+    migrateslots slotsrange 1 2 2 3 node PEER; migrateslots slotsrange 1 2 node ME; migrateslots slotsrange 1 2 node x
+    migrateslots slotsrange 1 2 node aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa; migrateslots slotsrange 9000 9001 node x
+    migrateslots slotsrange 8000 9000 node PEER; migrateslots slotsrange 1 2 node PEER x
+    migrateslots slotsrange 1 2 node PEER slotsrange 2 3 node PEER; migrateslots slotsrange 1 2 node PEER slotsrange
+    cancelslotmigrations; getslotmigrations; getslotmigrations x
+    slot-stats slotsrange 3299 3301; slot-stats slotsrange 9000 9001; slot-stats slotsrange 2 1; slot-stats slotsrange 1
+    slot-stats slotsrange 1 x; slot-stats x y; slot-stats orderby key-count; slot-stats orderby key-count limit 2 asc
+    slot-stats orderby cpu-usec; slot-stats orderby key-count limit 0; slot-stats orderby key-count limit
+    slot-stats orderby key-count asc desc; slot-stats orderby key-count limit 1 limit 1; slot-stats orderby key-count x
+    delslots 7 8; migrateslots slotsrange 7 7 node PEER; delslots 9 7; addslots 7 7; addslots 7 8 9; addslotsrange 7 8 8 8; addslotsrange 7 8";
 
 fn replies(cluster: &Cluster, protocol: u8) -> Vec<(&'static str, Value)> {
     let (me, peer, mut client) = (cluster.nodes[0].id(), cluster.nodes[1].id(), cluster.nodes[0].client());

@@ -1,6 +1,6 @@
 //! The proxy, in front of real nodes of each kind and of scripted ones.
 
-mod rig;
+pub mod rig;
 mod scripted;
 
 mod blocking;
@@ -12,7 +12,7 @@ mod order;
 mod programs;
 mod pubsub;
 mod replicas;
-mod reshard;
+pub mod reshard;
 mod routing;
 mod sickness;
 mod transactions;

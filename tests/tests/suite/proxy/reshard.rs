@@ -300,7 +300,7 @@ fn answers_as_one_valkey_while_slots_move(kind: Kind) {
     let (mut rig, oracle) =
         (Rig::with_flags(kind, PACKING_LIMITS, ""), Server::standalone(Kind::Valkey, PACKING_LIMITS));
     // Valkey 9.1's own atomic migration loses writes when a slot has keys in several databases.
-    rig.mixes_methods = false;
+    rig.mixes_methods = kind == Kind::Slotwise;
     let run = Run { sift, ..Run::from_environment(20_000) };
     rig.while_moving(&["a", "b", "c"].map(slot), |moves| {
         run.against(Pair { ours: rig.client(), theirs: oracle.client() });

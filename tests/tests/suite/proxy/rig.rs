@@ -27,7 +27,7 @@ pub fn tag(slot: Slot) -> &'static str {
 pub struct Rig {
     pub proxy: Server,
     pub cluster: Cluster,
-    /// Whether every third move in `while_moving` is atomic, which takes Valkey nodes.
+    /// Whether every third move in `while_moving` is atomic, which Redis 7 cannot do.
     pub mixes_methods: bool,
 }
 
@@ -51,7 +51,7 @@ impl Rig {
         wait_until("the proxy to know all slots", || {
             proxy.metric("slotwise_proxy_slots{state=\"unassigned\"}") == 0.0
         });
-        Self { proxy, cluster, mixes_methods: kind == Kind::Valkey }
+        Self { proxy, cluster, mixes_methods: kind != Kind::Redis }
     }
 
     pub fn client(&self) -> Client {
@@ -119,18 +119,9 @@ impl Rig {
     fn move_slot(&self, slot: Slot, from: usize, to: usize, atomically: bool) {
         let nodes = &self.cluster.nodes;
         if atomically {
-            let mut source = nodes[from].client();
-            source.ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", nodes[to].id()));
-            let has_ended = |node: &Server| {
-                let jobs = node.client().call("CLUSTER GETSLOTMIGRATIONS");
-                let state = |job: &slotwise_tests::Value| {
-                    job.items().chunks(2).find(|pair| pair[0] == "state").unwrap()[1].to_string()
-                };
-                jobs.items()
-                    .iter()
-                    .all(|job| ["success", "failed", "cancelled"].contains(&state(job).as_str()))
-            };
-            wait_until("an atomic migration to end", || has_ended(&nodes[from]) && has_ended(&nodes[to]));
+            self.cluster.begin_export(&format!("{slot} {slot}"), from, to);
+            nodes[from].job_outcome();
+            nodes[to].job().iter().for_each(|_| _ = nodes[to].job_outcome());
             // A flush cancels it.
             if self.cluster.owner(slot) != to {
                 self.cluster.move_slot(slot, from, to);

@@ -4,7 +4,7 @@ use super::network::{NODE_TIMEOUT, Network, importing, node};
 use super::slot;
 use crate::cluster::machine::Machine;
 use crate::cluster::nodes_conf::render;
-use crate::cluster::slot_set::Run;
+use slotwise_common::slot_set::Run;
 
 fn survive_chaos(seed: u64, size: usize) -> Network {
     let mut network = Network::cluster(seed, size);

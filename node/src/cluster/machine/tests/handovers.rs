@@ -3,7 +3,7 @@
 use super::network::{NODE_TIMEOUT, Network, importing, migrating, node};
 use super::slot;
 use crate::cluster::machine::{Machine, Refusal};
-use crate::cluster::slot_set::Run;
+use slotwise_common::slot_set::Run;
 
 fn open(network: &mut Network, source: usize, target: usize) {
     network.set_slot(target, slot(0), importing, source).unwrap();

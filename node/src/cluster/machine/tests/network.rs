@@ -12,8 +12,8 @@ use crate::cluster::machine::{Action, Config, LinkNews, Machine, Refusal, SlotCh
 use crate::cluster::member::LinkId;
 use crate::cluster::message::{Body, Liveness, Message};
 use crate::cluster::nodes_conf::{parse, render};
-use crate::cluster::slot_set::{Run, SlotSet};
 use crate::cluster::topology::Topology;
+use slotwise_common::slot_set::{Run, SlotSet};
 
 pub(super) const NODE_TIMEOUT: Millis = 2000;
 pub(super) const START: Millis = 1_000_000;

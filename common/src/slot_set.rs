@@ -1,22 +1,23 @@
 //! Sets of slots.
 
 use std::fmt;
+use std::str::FromStr;
 
-use slotwise_common::slot::Slot;
+use crate::slot::Slot;
 
 /// Consecutive slots, both ends included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Run {
-    pub(crate) first: Slot,
-    pub(crate) last: Slot,
+pub struct Run {
+    pub first: Slot,
+    pub last: Slot,
 }
 
 impl Run {
-    pub(crate) fn single(slot: Slot) -> Self {
+    pub fn single(slot: Slot) -> Self {
         Self { first: slot, last: slot }
     }
 
-    pub(crate) fn slots(self) -> impl Iterator<Item = Slot> {
+    pub fn slots(self) -> impl Iterator<Item = Slot> {
         (self.first.index()..=self.last.index()).map(slot_at)
     }
 }
@@ -28,35 +29,47 @@ impl fmt::Display for Run {
     }
 }
 
+impl FromStr for Run {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        match [first, last].map(|number| number.parse::<u16>().ok().and_then(Slot::new)) {
+            [Some(first), Some(last)] if first <= last => Ok(Self { first, last }),
+            _ => Err(format!("{text:?} is not a slot from 0 to 16383, or a range such as 100-200")),
+        }
+    }
+}
+
 fn slot_at(index: usize) -> Slot {
     Slot::from_low_bits(index as u64)
 }
 
-pub(super) const BITMAP_LEN: usize = Slot::COUNT / 8;
+pub const BITMAP_LEN: usize = Slot::COUNT / 8;
 
 /// A set of slots that costs by its runs. Every node keeps one for every other, and compares it with
 /// each message, so a bitmap's 2 KiB would dominate a large cluster's memory and time.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct SlotSet {
+pub struct SlotSet {
     /// Ascending: the first slot of a run, the first one after it, the first of the next run, and so on.
     edges: Vec<u16>,
 }
 
 impl SlotSet {
-    pub(crate) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.edges.is_empty()
     }
 
-    pub(crate) fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.runs().map(|run| run.last.index() - run.first.index() + 1).sum()
     }
 
-    pub(crate) fn contains(&self, slot: Slot) -> bool {
+    pub fn contains(&self, slot: Slot) -> bool {
         self.edges.partition_point(|&edge| edge <= slot.number()) % 2 == 1
     }
 
     /// Returns whether the slot was new to the set.
-    pub(crate) fn insert(&mut self, slot: Slot) -> bool {
+    pub fn insert(&mut self, slot: Slot) -> bool {
         let is_new = !self.contains(slot);
         if is_new {
             self.flip(slot);
@@ -64,7 +77,15 @@ impl SlotSet {
         is_new
     }
 
-    pub(crate) fn remove(&mut self, slot: Slot) {
+    pub fn insert_run(&mut self, run: Run) {
+        if self.edges.last().is_none_or(|end| *end < run.first.number()) {
+            self.edges.extend([run.first.number(), run.last.number() + 1]);
+        } else {
+            run.slots().for_each(|slot| _ = self.insert(slot));
+        }
+    }
+
+    pub fn remove(&mut self, slot: Slot) {
         if self.contains(slot) {
             self.flip(slot);
         }
@@ -79,17 +100,17 @@ impl SlotSet {
         }
     }
 
-    pub(crate) fn runs(&self) -> impl ExactSizeIterator<Item = Run> {
+    pub fn runs(&self) -> impl ExactSizeIterator<Item = Run> {
         let pairs = self.edges.as_chunks().0.iter();
         pairs.map(|&[first, end]| Run { first: slot_at(first.into()), last: slot_at(usize::from(end) - 1) })
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = Slot> {
+    pub fn iter(&self) -> impl Iterator<Item = Slot> {
         self.runs().flat_map(Run::slots)
     }
 
     /// The slots of this set that `other` lacks.
-    pub(super) fn without(&self, other: &Self) -> Self {
+    pub fn without(&self, other: &Self) -> Self {
         let (mut ours, mut theirs, mut edges) = (0, 0, Vec::new());
         while let Some(&next) = self.edges.get(ours) {
             let edge = other.edges.get(theirs).map_or(next, |&edge| edge.min(next));
@@ -104,7 +125,7 @@ impl SlotSet {
     }
 
     /// Reads the bus's form, in which slot 0 is the lowest bit of the first byte.
-    pub(super) fn from_bitmap(bitmap: &[u8; BITMAP_LEN]) -> Self {
+    pub fn from_bitmap(bitmap: &[u8; BITMAP_LEN]) -> Self {
         let (mut edges, mut previous_bit) = (Vec::new(), 0);
         for (word, base) in bitmap.as_chunks().0.iter().zip((0u16..).step_by(64)) {
             let word = u64::from_le_bytes(*word);
@@ -121,7 +142,7 @@ impl SlotSet {
         Self { edges }
     }
 
-    pub(super) fn to_bitmap(&self) -> [u8; BITMAP_LEN] {
+    pub fn to_bitmap(&self) -> [u8; BITMAP_LEN] {
         let mut bitmap = [0; BITMAP_LEN];
         for Run { first, last } in self.runs() {
             let (first, last) = (first.index(), last.index());
@@ -135,6 +156,22 @@ impl SlotSet {
             }
         }
         bitmap
+    }
+}
+
+/// Its runs, with commas between them.
+impl fmt::Display for SlotSet {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(&self.runs().map(|run| run.to_string()).collect::<Vec<_>>().join(","))
+    }
+}
+
+impl FromStr for SlotSet {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let runs = text.split(',').map(str::parse).collect::<Result<Vec<Run>, _>>()?;
+        Ok(runs.into_iter().flat_map(Run::slots).collect())
     }
 }
 
@@ -179,6 +216,7 @@ mod tests {
             let ((set, model), (other, other_model)) = (sample(&mut random), sample(&mut random));
             assert!(set.iter().eq(model.iter().copied()));
             assert_eq!(set.len(), model.len());
+            assert_eq!(set.to_string().parse().ok(), Some(set.clone()).filter(|set| !set.is_empty()));
             assert_eq!(set.without(&other), model.difference(&other_model).copied().collect());
 
             let mut bitmap = [0; BITMAP_LEN];
