@@ -6,9 +6,17 @@ peers="${XDG_CACHE_HOME:-$HOME/.cache}/slotwise/peers"
 mkdir -p "$peers/bin"
 export PATH="$peers/bin:$PATH"
 
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+update_debian() {
+    as_root apt-get update -qq
+}
+
 # need_debian PACKAGE...
 need_debian() {
-    local missing=() package root=()
+    local missing=() package
     for package in "$@"; do
         dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
     done
@@ -17,9 +25,8 @@ need_debian() {
         echo "note: install these yourself if they are missing: ${missing[*]}" >&2
         return 0
     fi
-    ((EUID == 0)) || root=(sudo)
-    "${root[@]}" apt-get update -qq
-    "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+    update_debian
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
 }
 
 # need_pypi NAME==VERSION: unpacks it, and sets $package to its folder.
@@ -48,4 +55,19 @@ need_valkey() {
 need_redis() {
     need_debian redis-tools
     command -v redis-server >/dev/null || ln -sf "$(command -v redis-check-rdb)" "$peers/bin/redis-server"
+}
+
+# need_debian_programs PACKAGE PROGRAM...: unpacks a package without installing it, as that would start its service.
+need_debian_programs() {
+    local folder="$peers/debian-$1" program
+    if [[ ! -d $folder ]]; then
+        rm -rf "$folder.partial"
+        mkdir "$folder.partial"
+        apt-cache show "$1" >/dev/null 2>&1 || update_debian
+        (cd "$folder.partial" && apt-get download -qq "$1" 2>/dev/null && dpkg-deb -x ./*.deb . && rm ./*.deb)
+        mv "$folder.partial" "$folder"
+    fi
+    for program in "${@:2}"; do
+        ln -sf "$(find "$folder" -type f -name "$program" -path '*bin/*')" "$peers/bin/$program"
+    done
 }

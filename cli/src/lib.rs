@@ -1,6 +1,9 @@
 //! The `slotwise` command.
 
 mod cluster;
+mod load;
+mod probe;
+mod target;
 mod up;
 
 use std::ffi::OsString;
@@ -19,6 +22,8 @@ Commands:
   node     Run a storage node
   proxy    Run a proxy
   cluster  Create, inspect, grow, shrink or repair a cluster
+  load     Keep a proxy gently busy
+  probe    Check the health of a node or proxy on this host
 
 `slotwise <COMMAND> --help` lists a command's settings.";
 
@@ -37,6 +42,8 @@ fn run(mut args: impl Iterator<Item = OsString>) -> ExitCode {
         "proxy" => slotwise_proxy::main("slotwise proxy", args.collect()),
         "up" => exit_status("slotwise up", up::run(args.collect())),
         "cluster" => cluster::main(args),
+        "load" => exit_status("slotwise load", load::run(args)),
+        "probe" => exit_status("slotwise probe", probe::run(args)),
         up::CHILD_COMMAND => {
             up::stop_with_parent();
             run(args)

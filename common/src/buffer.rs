@@ -3,8 +3,7 @@
 use std::cell::RefCell;
 use std::io;
 
-use tokio::io::Interest;
-use tokio::net::TcpStream;
+use crate::socket::Socket;
 
 const FRESH_CAPACITY: usize = 16 * 1024;
 const MIN_READ_SPACE: usize = 4 * 1024;
@@ -96,29 +95,22 @@ impl ByteQueue {
 
     /// Reads what the socket has, once. `Ok(0)` is the end of the stream, and `WouldBlock` means
     /// nothing has arrived. The buffer grows with the bytes received, never by a declared length.
-    pub fn read_from(&mut self, socket: &TcpStream) -> io::Result<usize> {
+    pub fn read_from(&mut self, socket: &Socket) -> io::Result<usize> {
         if self.tail().spare_capacity_mut().len() < MIN_READ_SPACE {
             if self.consumed >= self.len() {
                 self.compact();
             }
             self.bytes.reserve(MIN_READ_SPACE);
         }
-        let space = self.bytes.capacity() - self.bytes.len();
-        let mut received = None;
-        let outcome = socket.try_io(Interest::READABLE, || {
-            let len = rustix::io::read(socket, rustix::buffer::spare_capacity(&mut self.bytes))?;
-            received = Some(len);
-            // A short read has drained the socket. Saying so spares the system call that would find out.
-            if 0 < len && len < space { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(len) }
-        });
+        let outcome = socket.read_into(&mut self.bytes);
         if self.is_empty() {
             self.clear();
         }
-        received.map_or(outcome, Ok)
+        outcome
     }
 
     /// Writes as much as the socket takes now, and returns how much that was.
-    pub fn write_to(&mut self, socket: &TcpStream) -> io::Result<usize> {
+    pub fn write_to(&mut self, socket: &Socket) -> io::Result<usize> {
         let mut written = 0;
         while !self.is_empty() {
             match socket.try_write(self.pending()) {

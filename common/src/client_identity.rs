@@ -13,6 +13,8 @@ pub struct ClientIdentity {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
+    /// Empty until it has logged in.
+    pub user: String,
 }
 
 impl ClientIdentity {
@@ -31,9 +33,28 @@ impl ClientIdentity {
         Ok(())
     }
 
-    /// Carries out HELLO with these arguments, and returns the protocol that they ask for.
-    pub fn hello(&mut self, args: &[&[u8]]) -> Result<Option<Protocol>, String> {
-        let [version, options @ ..] = args else { return Ok(None) };
+    /// For RESET.
+    pub fn reset(&mut self) {
+        (self.name, self.user) = Default::default();
+    }
+
+    /// The name of its user.
+    pub fn user(&self) -> &str {
+        if self.user.is_empty() { "default" } else { &self.user }
+    }
+}
+
+/// What HELLO asks for.
+#[derive(Default)]
+pub struct Hello<'a> {
+    pub protocol: Option<Protocol>,
+    pub credentials: Option<[&'a [u8]; 2]>,
+    pub name: Option<String>,
+}
+
+impl<'a> Hello<'a> {
+    pub fn parse(args: &[&'a [u8]]) -> Result<Self, String> {
+        let [version, options @ ..] = args else { return Ok(Self::default()) };
         let protocol = match parse_i64(version) {
             Some(2) => Protocol::Resp2,
             Some(3) => Protocol::Resp3,
@@ -57,13 +78,7 @@ impl ClientIdentity {
                 }
             };
         }
-        if let Some(login) = login {
-            authenticate(&login)?;
-        }
-        if let Some(name) = name {
-            self.name = name;
-        }
-        Ok(Some(protocol))
+        Ok(Self { protocol: Some(protocol), credentials: login, name })
     }
 }
 
@@ -76,20 +91,6 @@ fn label(what: &str, value: &[u8]) -> Result<String, String> {
         return Err(format!("ERR {what} cannot be longer than {MAX_LABEL_BYTES} bytes."));
     }
     Ok(String::from_utf8_lossy(value).into_owned())
-}
-
-/// Answers AUTH as a server does whose only user is `default`, without a password.
-pub fn authenticate(args: &[&[u8]]) -> Result<(), String> {
-    let refusal = match args {
-        [b"default", _] => return Ok(()),
-        [_, _] => "WRONGPASS invalid username-password pair or user is disabled.",
-        [_] => {
-            "ERR AUTH <password> called without any password configured for the default user. \
-             Are you sure your configuration is correct?"
-        }
-        _ => "ERR syntax error",
-    };
-    Err(refusal.to_owned())
 }
 
 /// Writes HELLO's reply. `mode` is `standalone` or `cluster`.

@@ -4,33 +4,67 @@ use std::io;
 use std::time::Duration;
 
 pub use redis_protocol::resp2::types::OwnedFrame as Frame;
-use tokio::net::TcpStream;
+
 use tokio::time::timeout;
 
 use crate::address::Address;
 use crate::buffer::ByteQueue;
 use crate::resp::{Element, ReplyScanner, encode};
+use crate::settings::Secret;
+use crate::socket::Socket;
+use crate::tls::{self, Connector};
 
 const MAX_REPLY_BYTES: usize = 2 * 1024 * 1024 * 1024;
 /// redis-protocol's decoder recurses, so it is handed nothing deeper than this.
 const MAX_DEPTH: usize = 32;
 
+/// What it takes to be let in by a node.
+#[derive(Clone, Default)]
+pub struct Access {
+    pub tls: Option<Connector>,
+    pub user: String,
+    pub password: Secret,
+}
+
+impl Access {
+    /// AUTH's arguments, if there is a password.
+    pub fn login(&self) -> Vec<&str> {
+        let words = [self.user.as_str(), self.password.reveal()].into_iter();
+        words.filter(|word| !word.is_empty() && !self.password.reveal().is_empty()).collect()
+    }
+}
+
 /// A connection on which every wait ends after `patience` without progress.
 pub struct ControlConnection {
-    socket: TcpStream,
+    socket: Socket,
     input: ByteQueue,
     scanner: ReplyScanner,
     pub patience: Duration,
 }
 
 impl ControlConnection {
-    pub async fn open(address: &Address, patience: Duration) -> io::Result<Self> {
-        let socket = timeout(patience, address.connect()).await??;
-        Ok(Self { socket, input: ByteQueue::default(), scanner: ReplyScanner::default(), patience })
+    pub async fn open(address: &Address, access: &Access, patience: Duration) -> io::Result<Self> {
+        let connect =
+            async { tls::connect(access.tls.as_ref(), &address.host, address.connect().await?).await };
+        let socket = timeout(patience, connect).await??;
+        let mut connection =
+            Self { socket, input: ByteQueue::default(), scanner: ReplyScanner::default(), patience };
+        if let login @ [_, ..] = &access.login()[..] {
+            connection.send_request(&[&["AUTH"], login].concat()).await?;
+            if let Frame::Error(error) = connection.receive().await? {
+                // A server without AUTH would quote the password.
+                let reason = error.split(", with args").next().unwrap_or_default();
+                return Err(io::Error::new(
+                    io::ErrorKind::PermissionDenied,
+                    format!("it refuses the login: {reason}"),
+                ));
+            }
+        }
+        Ok(connection)
     }
 
     /// The socket of a connection on which no reply is outstanding.
-    pub fn into_socket(self) -> TcpStream {
+    pub fn into_socket(self) -> Socket {
         self.socket
     }
 
@@ -107,8 +141,7 @@ impl ControlConnection {
 
     /// Whether an idle connection is still open and silent, and so fit for another request.
     pub fn is_reusable(&self) -> bool {
-        let peeked = socket2::SockRef::from(&self.socket).peek(&mut [std::mem::MaybeUninit::uninit()]);
-        self.input.is_empty() && peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        self.input.is_empty() && self.socket.is_quiet()
     }
 }
 

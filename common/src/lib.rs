@@ -1,6 +1,7 @@
 //! What the node and the proxy share. This crate is internal to Slotwise: its items carry no
 //! compatibility promise.
 
+pub mod acl;
 pub mod address;
 pub mod allocator;
 pub mod buffer;
@@ -17,7 +18,9 @@ pub mod resp;
 pub mod settings;
 pub mod slot;
 pub mod slot_set;
+pub mod socket;
 pub mod text;
+pub mod tls;
 pub mod workers;
 
 /// Slotwise's own version.

@@ -38,8 +38,15 @@ crate::choice! {
     }
 }
 
+crate::choice! {
+    pub enum LogFormat {
+        Text = "text",
+        Json = "json",
+    }
+}
+
 /// Sends log lines to standard error.
-pub fn start_logging(level: LogLevel) {
+pub fn start_logging(level: LogLevel, format: LogFormat) {
     let level = match level {
         LogLevel::Debug => Level::TRACE,
         LogLevel::Verbose => Level::DEBUG,
@@ -49,7 +56,10 @@ pub fn start_logging(level: LogLevel) {
     };
     let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false).with_writer(io::stderr);
     // A program that embeds a server may have installed a logger of its own.
-    let _ = logger.log_internal_errors(false).try_init();
+    let _ = match format {
+        LogFormat::Text => logger.log_internal_errors(false).try_init(),
+        LogFormat::Json => logger.json().flatten_event(true).log_internal_errors(false).try_init(),
+    };
 }
 
 /// Raises the limit on open files as far as the system allows, since each client takes one.
@@ -59,6 +69,13 @@ pub fn raise_file_limit() {
     if let Err(error) = setrlimit(Resource::Nofile, limit) {
         tracing::debug!(%error, "cannot raise the limit on open files");
     }
+}
+
+/// How many clients fit under the limit on open files, with some left for logs, snapshots and other nodes.
+pub fn room_for_clients() -> i64 {
+    let files =
+        getrlimit(Resource::Nofile).current.and_then(|files| i64::try_from(files).ok()).unwrap_or(i64::MAX);
+    files - (files / 2).min(128)
 }
 
 /// The runtime of a process's main thread, and of each worker.

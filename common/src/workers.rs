@@ -10,6 +10,8 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 
 use crate::process::{Fatal, local_runtime};
+use crate::socket::Socket;
+use crate::tls::{self, Acceptor};
 
 const LISTEN_BACKLOG: u32 = 4096;
 /// Accepted connections that a worker has not picked up yet.
@@ -45,27 +47,63 @@ pub async fn accept(listener: &TcpListener) -> TcpStream {
     }
 }
 
-/// The connections dealt to one worker.
-pub struct Incoming(mpsc::Receiver<std::net::TcpStream>);
+/// The ports for clients.
+pub struct Doors {
+    plain: Option<TcpListener>,
+    secure: Option<(TcpListener, Acceptor)>,
+}
 
-impl Incoming {
-    /// `None` once the process is stopping.
-    pub async fn next(&mut self) -> Option<TcpStream> {
-        loop {
-            let socket = self.0.recv().await?;
-            let tuned =
-                socket.set_nodelay(true).and_then(|()| SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE));
-            match tuned.and_then(|()| TcpStream::from_std(socket)) {
-                Ok(socket) => return Some(socket),
-                Err(error) => tracing::debug!(%error, "a connection broke as it was accepted"),
-            }
+impl Doors {
+    /// A port of 0 is not opened.
+    pub fn open(
+        ip: IpAddr,
+        port: u16,
+        tls_port: u16,
+        acceptor: impl FnOnce() -> Result<Acceptor, Fatal>,
+    ) -> Result<Self, Fatal> {
+        if port == 0 && tls_port == 0 {
+            return Err(Fatal("neither port nor tls-port is set".to_owned()));
+        }
+        let secure = (tls_port != 0)
+            .then(|| Ok::<_, Fatal>((listen(ip, tls_port, "tls-port")?, acceptor()?)))
+            .transpose()?;
+        Ok(Self { plain: (port != 0).then(|| listen(ip, port, "port")).transpose()?, secure })
+    }
+
+    async fn next(&self) -> (TcpStream, Option<Acceptor>) {
+        let plain = async { Some(accept(self.plain.as_ref()?).await) };
+        let secure = async { Some(accept(&self.secure.as_ref()?.0).await) };
+        tokio::select! {
+            Some(socket) = plain => (socket, None),
+            Some(socket) = secure => (socket, self.secure.as_ref().map(|(_, acceptor)| acceptor.clone())),
         }
     }
 }
 
+/// A connection that has been dealt to a worker.
+pub struct Arrival(std::net::TcpStream, Option<Acceptor>);
+
+impl Arrival {
+    /// `None` if it breaks, or its handshake fails.
+    pub async fn open(self) -> Option<Socket> {
+        let Self(socket, acceptor) = self;
+        let opened = async {
+            socket.set_nodelay(true).and_then(|()| SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE))?;
+            tls::accept(acceptor.as_ref(), TcpStream::from_std(socket)?).await
+        };
+        opened
+            .await
+            .inspect_err(|error| tracing::debug!(%error, "a connection broke as it was accepted"))
+            .ok()
+    }
+}
+
+/// The connections dealt to one worker. They end when the process is stopping.
+pub type Incoming = mpsc::Receiver<Arrival>;
+
 /// The running worker threads.
 pub struct Workers {
-    queues: Vec<mpsc::Sender<std::net::TcpStream>>,
+    queues: Vec<mpsc::Sender<Arrival>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -85,7 +123,7 @@ impl Workers {
                 match local_runtime() {
                     Ok(runtime) => {
                         let _ = report.send(Ok(()));
-                        runtime.block_on(async { work(index, Incoming(incoming)).await });
+                        runtime.block_on(async { work(index, incoming).await });
                         // A name lookup still under way must not hold up the exit.
                         runtime.shutdown_background();
                     }
@@ -100,10 +138,11 @@ impl Workers {
     }
 
     /// Deals connections to the workers in turn. Returns only if a worker has died.
-    pub async fn deal(&self, listener: TcpListener) -> Fatal {
+    pub async fn deal(&self, doors: Doors) -> Fatal {
         for queue in self.queues.iter().cycle() {
-            if let Ok(socket) = accept(&listener).await.into_std()
-                && queue.send(socket).await.is_err()
+            let (socket, acceptor) = doors.next().await;
+            if let Ok(socket) = socket.into_std()
+                && queue.send(Arrival(socket, acceptor)).await.is_err()
             {
                 break;
             }

@@ -11,6 +11,7 @@ mod pubsub;
 mod replication;
 mod request;
 mod scripting;
+mod security;
 mod server;
 mod settings;
 mod stats;

@@ -16,6 +16,7 @@ use crate::persistence::log::Log;
 use crate::pubsub::Broker;
 use crate::replication::Replication;
 use crate::scripting::{self, Scripts};
+use crate::security::Security;
 use crate::settings::NodeSettings;
 use crate::stats::Stats;
 use crate::store::Keyspace;
@@ -26,6 +27,7 @@ pub(crate) struct Node {
     pub(crate) settings: &'static ArcSwap<NodeSettings>,
     /// Held while settings are changed, so that two changes do not undo each other.
     pub(crate) settings_turn: Mutex<()>,
+    pub(crate) security: Security,
     pub(crate) keyspace: &'static Keyspace,
     pub(crate) cluster: Arc<Cluster>,
     pub(crate) journal: &'static Journal,
@@ -82,12 +84,14 @@ impl Node {
         journal: &'static Journal,
         pause: &'static Pause,
         cluster: Arc<Cluster>,
+        security: Security,
         stop: mpsc::Sender<Stop>,
     ) -> &'static Self {
         let workers = settings.load().threads.0;
         let node: &Self = Box::leak(Box::new(Self {
             settings,
             settings_turn: Mutex::new(()),
+            security,
             keyspace,
             cluster,
             journal,

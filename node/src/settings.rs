@@ -1,14 +1,17 @@
 //! A node's settings, under Valkey's names wherever Valkey has them.
 
 use std::net::IpAddr;
-use std::num::NonZeroU16;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
-use slotwise_common::process::LogLevel;
-use slotwise_common::settings::{Bytes, Ranged, SettingValue, Threads};
+use slotwise_common::process::{LogFormat, LogLevel};
+use slotwise_common::resp::RequestLimits;
+use slotwise_common::settings::{Bytes, Ranged, Secret, SettingValue, Threads};
+use slotwise_common::tls::{ClientAuth, Files};
 
 use crate::clients::OutputLimits;
+use crate::cluster::Label;
 use crate::persistence::SavePoints;
 use crate::persistence::folder::FileName;
 use crate::persistence::log::SyncPolicy;
@@ -30,21 +33,57 @@ slotwise_common::settings! {
     pub(crate) struct NodeSettings {
         /// The address to listen on, for clients, the cluster bus and metrics.
         bind: IpAddr = "bind", "127.0.0.1", fixed;
-        /// The port for clients.
-        port: NonZeroU16 = "port", "6379", fixed;
+        /// The port for clients without TLS; 0 turns it off.
+        port: u16 = "port", "6379", fixed;
         /// The data folder. It is created if missing, and locked against other nodes.
         dir: PathBuf = "dir", ".", fixed;
         /// The number of worker threads; auto is one for each core.
         threads: Threads = "threads", "auto", fixed;
-        /// The port for /metrics; 0 turns it off.
+        /// The port for /metrics, /healthz and /readyz; 0 turns it off.
         metrics_port: u16 = "metrics-port", "0", fixed;
         /// How much to log: debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "loglevel", "notice", fixed;
+        /// How to log: text or json.
+        log_format: LogFormat = "log-format", "text", fixed;
+
+        /// The default user's password.
+        requirepass: Secret = "requirepass", "", live;
+        /// A file of users, as ACL SAVE writes it.
+        aclfile: Option<PathBuf> = "aclfile", "", fixed;
+        /// Whether only loopback clients are served while the default user has no password.
+        protected_mode: bool = "protected-mode", "yes", live;
+
+        /// The port for clients over TLS; 0 turns it off.
+        tls_port: u16 = "tls-port", "0", fixed;
+        /// This process's certificate, with any intermediates, in PEM.
+        tls_cert_file: Option<PathBuf> = "tls-cert-file", "", fixed;
+        /// The certificate's key.
+        tls_key_file: Option<PathBuf> = "tls-key-file", "", fixed;
+        /// The authorities whose certificates are trusted.
+        tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", "", fixed;
+        /// Whether clients have to show a certificate: yes, no or optional.
+        tls_auth_clients: ClientAuth = "tls-auth-clients", "yes", fixed;
+        /// Whether a node's certificate also has to name the host that was dialled.
+        tls_verify_hostname: bool = "tls-verify-hostname", "no", fixed;
+        /// Whether nodes use TLS for the bus and for migration, and send clients to each other's tls-port.
+        tls_cluster: bool = "tls-cluster", "no", fixed;
+        /// Whether replicas use TLS. It has to be the same as tls-cluster.
+        tls_replication: bool = "tls-replication", "no", fixed;
+        /// The user as whom a replica logs in to its primary.
+        primaryuser: String = "primaryuser" | "masteruser", "", live;
+        /// That user's password.
+        primaryauth: Secret = "primaryauth" | "masterauth", "", live;
+        /// The user as whom an atomic export logs in to its target.
+        migration_user: String = "migration-user", "", live;
+        /// That user's password. Without one, primaryuser and primaryauth are used.
+        migration_password: Secret = "migration-password", "", live;
 
         /// The most clients connected at once.
         maxclients: Ranged<1, { u32::MAX as i64 }> = "maxclients", "10000", live;
         /// The largest argument or string.
         proto_max_bulk_len: Bytes<{ 1 << 20 }, { u32::MAX as usize }> = "proto-max-bulk-len", "512mb", live;
+        /// The most arguments in a request.
+        proto_max_arguments: Ranged<16, { i32::MAX as i64 }> = "proto-max-arguments", "2147483647", live;
         /// A client is closed when its requests that have not run yet take more than this.
         client_query_buffer_limit: Bytes<{ 1 << 20 }> = "client-query-buffer-limit", "1gb", live;
         /// For each class of client, the unread replies at which it is closed: CLASS HARD SOFT SECONDS.
@@ -149,7 +188,9 @@ slotwise_common::settings! {
         /// Whether reads are served while the cluster is down.
         cluster_allow_reads_when_down: bool = "cluster-allow-reads-when-down", "no", live;
         /// The IP address that others should use for this node, if not the one they see.
-        cluster_announce_ip: Option<IpAddr> = "cluster-announce-ip", "", live;
+        cluster_announce_ip: Option<Label> = "cluster-announce-ip", "", live;
+        /// A name that others should use instead, and look up at every connection.
+        cluster_announce_hostname: Option<Label> = "cluster-announce-hostname", "", live;
         /// The client port that others should use; 0 is the real one.
         cluster_announce_port: u16 = "cluster-announce-port", "0", live;
         /// The bus port that others should use; 0 is the real one.
@@ -186,6 +227,32 @@ slotwise_common::settings! {
 }
 
 impl NodeSettings {
+    pub(crate) fn tls_files(&self) -> Files<'_> {
+        Files {
+            certificate: self.tls_cert_file.as_deref(),
+            key: self.tls_key_file.as_deref(),
+            authority: self.tls_ca_cert_file.as_deref(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn request_limits(&self) -> RequestLimits {
+        RequestLimits::new(self.proto_max_bulk_len.0, self.proto_max_arguments.0 as usize)
+    }
+
+    /// The port to which other nodes come, and send clients.
+    pub(crate) fn shared_port(&self) -> u16 {
+        if self.tls_cluster { self.tls_port } else { self.port }
+    }
+
+    pub(crate) fn announced_port(&self) -> u16 {
+        if self.cluster_announce_port == 0 { self.shared_port() } else { self.cluster_announce_port }
+    }
+
+    pub(crate) fn announced_host(&self) -> Option<&Label> {
+        self.cluster_announce_ip.as_ref().or(self.cluster_announce_hostname.as_ref())
+    }
+
     pub(crate) fn snapshot_path(&self) -> PathBuf {
         self.dir.join(&self.dbfilename.0)
     }

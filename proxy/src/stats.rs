@@ -25,6 +25,9 @@ pub(crate) struct WorkerStats {
     /// By command id; the last counts all that the table does not know.
     commands: Box<[Counter]>,
     pub(crate) latency: Histogram,
+    pub(crate) retried_latency: Histogram,
+    pub(crate) retries: Counter,
+    pub(crate) node_errors: Counter,
     pub(crate) connections_accepted: Counter,
     pub(crate) connections_rejected: Counter,
     pub(crate) backend_connections: Counter,

@@ -10,6 +10,7 @@ use crate::{PATIENCE, Value};
 
 pub struct Client {
     pub socket: TcpStream,
+    tls: Option<Box<rustls::ClientConnection>>,
     input: ByteQueue,
 }
 
@@ -23,7 +24,14 @@ impl Client {
         socket.set_nodelay(true).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
-        Self { socket, input: ByteQueue::default() }
+        Self { socket, tls: None, input: ByteQueue::default() }
+    }
+
+    pub fn secured(mut self, config: &std::sync::Arc<rustls::ClientConfig>) -> Self {
+        self.tls = Some(Box::new(
+            rustls::ClientConnection::new(config.clone(), "localhost".try_into().unwrap()).unwrap(),
+        ));
+        self
     }
 
     /// Sends commands, one to a line and quoted as in redis-cli, in a single write.
@@ -49,7 +57,13 @@ impl Client {
     }
 
     pub fn send_raw(&mut self, bytes: &[u8]) {
-        self.socket.write_all(bytes).unwrap();
+        match &mut self.tls {
+            Some(tls) => {
+                let mut stream = rustls::Stream::new(&mut **tls, &mut self.socket);
+                stream.write_all(bytes).and_then(|()| stream.flush()).unwrap()
+            }
+            None => self.socket.write_all(bytes).unwrap(),
+        }
     }
 
     /// The next frame, or `None` if the connection has closed.
@@ -63,10 +77,16 @@ impl Client {
                 return Some(value);
             }
             let chunk = chunk.get_or_insert_with(|| vec![0; 16 * 1024]);
-            match self.socket.read(chunk) {
+            let read = match &mut self.tls {
+                Some(tls) => rustls::Stream::new(&mut **tls, &mut self.socket).read(chunk),
+                None => self.socket.read(chunk),
+            };
+            match read {
                 Ok(0) => return None,
                 Ok(len) => self.input.tail().extend_from_slice(&chunk[..len]),
-                Err(error) if error.kind() == ErrorKind::ConnectionReset => return None,
+                Err(error) if matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::InvalidData) => {
+                    return None;
+                }
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => panic!("no reply: {error}"),
             }

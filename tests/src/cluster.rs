@@ -11,7 +11,11 @@ pub struct Cluster {
 impl Cluster {
     /// One primary of each given kind, with equal ranges of slots in order.
     pub fn start(kinds: &[Kind], flags: &str) -> Self {
-        let nodes: Vec<_> = kinds.iter().map(|kind| Server::node(*kind, flags)).collect();
+        Self::of(kinds.iter().map(|kind| Server::node(*kind, flags)).collect())
+    }
+
+    /// The same from nodes that are running.
+    pub fn of(nodes: Vec<Server>) -> Self {
         for (index, node) in nodes.iter().enumerate() {
             let [first, end] = [index, index + 1].map(|index| index * Slot::COUNT / nodes.len());
             let mut client = node.client();

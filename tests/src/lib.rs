@@ -17,7 +17,7 @@ pub use client::Client;
 pub use cluster::Cluster;
 pub use contents::Contents;
 pub use ports::Ports;
-pub use process::{Process, redis_cli, slotwise};
+pub use process::{Process, output_of, redis_cli, slotwise};
 pub use server::{Kind, Server};
 pub use value::Value;
 
@@ -40,6 +40,22 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
+}
+
+/// The body from a loopback port; as `Err`, the whole response unless its status is 200.
+pub fn http_get(port: u16, path: &str) -> Result<String, String> {
+    use std::io::{Read, Write};
+    let exchange = || {
+        let (mut socket, mut response) = (std::net::TcpStream::connect(("127.0.0.1", port))?, String::new());
+        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.write_all(format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").as_bytes())?;
+        socket.read_to_string(&mut response).map(|_| response)
+    };
+    let response = exchange().map_err(|error| error.to_string())?;
+    match response.split_once("\r\n\r\n") {
+        Some((head, body)) if head.split(' ').nth(1) == Some("200") => Ok(body.to_owned()),
+        _ => Err(response),
+    }
 }
 
 /// Declares tests that run once on Slotwise nodes and once on Valkey's: `fn name(kind) { ... }`.

@@ -27,6 +27,17 @@ pub fn redis_cli(args: &str) -> Result<String, String> {
     if process.child.wait().unwrap().success() { Ok(process.output()) } else { Err(process.output()) }
 }
 
+/// Runs a program to its successful end, and gives its standard output.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> String {
+    let output =
+        command.output().unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
+    let [out, errors] =
+        [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text).into_owned());
+    assert!(output.status.success(), "{command:?}: {out}{errors}");
+    out
+}
+
 /// Killed when dropped. If the test is failing, the end of its output is shown.
 pub struct Process {
     child: Child,
@@ -73,8 +84,23 @@ impl Process {
 
     /// To the process, a limit on the size of its files is a disk that is full.
     pub fn limit_files(&self, bytes: Option<u64>) {
-        let limit = Rlimit { current: bytes, maximum: None };
-        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
+        self.limit(Resource::Fsize, bytes);
+    }
+
+    pub fn limit(&self, resource: Resource, most: Option<u64>) {
+        let hard = rustix::process::getrlimit(resource).maximum;
+        prlimit(
+            Some(Pid::from_child(&self.child)),
+            resource,
+            Rlimit { current: most.or(hard), maximum: hard },
+        )
+        .unwrap();
+    }
+
+    /// A figure of /proc/PID/status, in bytes.
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        status.split(field).nth(1).unwrap().split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
     }
 
     /// As `kill -9` does.

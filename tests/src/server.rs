@@ -1,6 +1,5 @@
 //! One node, peer or proxy on loopback.
 
-use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
@@ -22,12 +21,14 @@ pub struct Server {
     pub process: Process,
     pub port: u16,
     pub folder: TempDir,
+    /// What `client` does with each new connection, such as logging in.
+    pub entrance: Box<dyn Fn(Client) -> Client + Send + Sync>,
     command: Box<dyn Fn() -> Command + Send + Sync>,
     _ports: Ports,
 }
 
 impl Server {
-    /// A cluster node that knows no other and has no slots. `flags` are split at spaces.
+    /// A cluster node that knows no other and has no slots. `flags` are split at spaces, and may say `PORT` for its port.
     pub fn node(kind: Kind, flags: &str) -> Self {
         let defaults = match kind {
             Kind::Slotwise => "--threads 2",
@@ -61,7 +62,7 @@ impl Server {
                 command.args(["node", "--metrics-port", &(port + 1).to_string()]);
             }
             command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
-            command.args(flags.split_whitespace());
+            command.args(flags.replace("PORT", &port.to_string()).split_whitespace());
             command
         })
     }
@@ -72,7 +73,7 @@ impl Server {
         Self::start(move |port| {
             let mut command = slotwise();
             command.args(["proxy", "--port", &port.to_string(), "--metrics-port", &(port + 1).to_string()]);
-            command.args(flags.split_whitespace());
+            command.args(flags.replace("PORT", &port.to_string()).split_whitespace());
             command
         })
     }
@@ -81,7 +82,14 @@ impl Server {
         let (ports, folder) = (Ports::reserve(), tempfile::tempdir().unwrap());
         let port = ports.first;
         let process = Self::launch(command(port), &folder, port);
-        Self { process, port, folder, command: Box::new(move || command(port)), _ports: ports }
+        Self {
+            process,
+            port,
+            folder,
+            entrance: Box::new(|client| client),
+            command: Box::new(move || command(port)),
+            _ports: ports,
+        }
     }
 
     fn launch(mut command: Command, folder: &TempDir, port: u16) -> Process {
@@ -197,7 +205,7 @@ impl Server {
     }
 
     pub fn client(&self) -> Client {
-        Client::connect(self.port)
+        (self.entrance)(Client::connect(self.port))
     }
 
     pub fn address(&self) -> String {
@@ -221,11 +229,6 @@ impl Server {
     }
 
     pub fn scrape(port: u16) -> String {
-        let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        socket.write_all(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
-        let mut response = String::new();
-        socket.read_to_string(&mut response).unwrap();
-        assert!(response.starts_with("HTTP/1.1 200 OK\r\n"), "{response}");
-        response.split_once("\r\n\r\n").unwrap().1.to_owned()
+        crate::http_get(port, "/metrics").unwrap()
     }
 }

@@ -1,12 +1,12 @@
 //! Moving slots key by key, in the six steps of CLUSTER SETSLOT.
 
 use futures_util::future::join_all;
-use slotwise_common::control::Frame;
+use slotwise_common::control::{Access, Frame};
 use slotwise_common::slot::Slot;
 use slotwise_common::slot_set::SlotSet;
 
 use super::failure::{Failure, Outcome};
-use super::peer::{Request, request};
+use super::peer::{ACCESS, Request, request};
 use super::survey::{Node, Survey};
 
 /// Slots share the syncs of nodes.conf, as long as that does not keep them half moved for long.
@@ -84,8 +84,11 @@ pub(super) fn migrate(target: &Node, db: u32, replaces: bool, keys: &[Vec<u8>]) 
     let (address, db) = (&target.peer.address, db.to_string());
     let heading =
         ["MIGRATE", &address.host, &address.port.to_string(), "", &db, MIGRATE_TIMEOUT_MILLIS].map(Vec::from);
+    let login = ACCESS.get().map(Access::login).unwrap_or_default();
+    let login = [None, Some("AUTH"), Some("AUTH2")][login.len()].into_iter().chain(login).map(Vec::from);
     heading
         .into_iter()
+        .chain(login)
         .chain(replaces.then(|| b"REPLACE".to_vec()))
         .chain([b"KEYS".to_vec()])
         .chain(keys.iter().cloned())

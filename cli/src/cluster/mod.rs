@@ -35,10 +35,12 @@ pub(crate) fn main(args: impl Iterator<Item = OsString>) -> ExitCode {
 }
 
 async fn run(options: Options, terminal: &Terminal) -> Outcome {
-    let survey = || Survey::take(&options.seed);
+    let (seed, access) = options.target.load().map_err(|misuse| failure::Failure::Misuse(misuse.0))?;
+    peer::ACCESS.get_or_init(|| access);
+    let survey = || Survey::take(&seed);
     match options.action {
         Action::Create { nodes, replicas } => members::create(&nodes, replicas, terminal).await,
-        Action::Status { watch } => reports::status(&options.seed, watch, terminal).await,
+        Action::Status { watch } => reports::status(&seed, watch, terminal).await,
         Action::Check => reports::check(&survey().await?, terminal).await,
         Action::Migrations => reports::migrations(&survey().await?, terminal),
         Action::Cancel { node } => atomic::cancel(&survey().await?, node.as_deref(), terminal).await,

@@ -14,15 +14,6 @@ use slotwise_common::slot_set::SlotSet;
 pub(super) struct Options {
     #[command(subcommand)]
     pub(super) action: Action,
-    /// Any node of the cluster
-    #[arg(
-        long,
-        global = true,
-        env = "SLOTWISE_SEED",
-        default_value = "127.0.0.1:7000",
-        value_name = "HOST:PORT"
-    )]
-    pub(super) seed: Address,
     /// Print one JSON object instead of text
     #[arg(long, global = true)]
     pub(super) json: bool,
@@ -32,6 +23,8 @@ pub(super) struct Options {
     /// Carry the plan out without asking
     #[arg(long, short, global = true)]
     pub(super) yes: bool,
+    #[command(flatten)]
+    pub(super) target: crate::target::Target,
 }
 
 const EXIT_CODES: &str = "Exit status: 0 done, 1 failed, 2 bad request, 3 problems found, 4 not confirmed, 5 a node is unreachable.";

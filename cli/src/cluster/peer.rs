@@ -2,11 +2,12 @@
 
 use std::cell::Cell;
 use std::io;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use slotwise_common::address::Address;
 use slotwise_common::cluster_nodes::{self, NodeLine};
-use slotwise_common::control::{self, ControlConnection, Frame};
+use slotwise_common::control::{self, Access, ControlConnection, Frame};
 use slotwise_common::info;
 use slotwise_common::resp::encode;
 use slotwise_common::slot::Slot;
@@ -20,6 +21,9 @@ const AGREEMENT_TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) const POLL_PERIOD: Duration = Duration::from_millis(20);
 /// So many requests are sent before their replies are read.
 const PIPELINE_DEPTH: usize = 1024;
+
+/// The same for every node. Unless it is set, there is neither TLS nor a login.
+pub(super) static ACCESS: OnceLock<Access> = OnceLock::new();
 
 pub(super) type Request = Vec<Vec<u8>>;
 
@@ -65,7 +69,9 @@ impl Peer {
 
     /// A frozen node still accepts connections, and is not waited for as long as a busy one.
     async fn connect(&self) -> io::Result<ControlConnection> {
-        let mut connection = ControlConnection::open(&self.address, CONNECT_TIMEOUT).await?;
+        let mut connection =
+            ControlConnection::open(&self.address, ACCESS.get_or_init(Access::default), CONNECT_TIMEOUT)
+                .await?;
         connection.send_request(&["PING"]).await?;
         connection.receive().await?;
         connection.patience = REPLY_TIMEOUT;

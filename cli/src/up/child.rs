@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, getpid, kill_process};
 use slotwise_common::address::Address;
-use slotwise_common::control::ControlConnection;
+use slotwise_common::control::{Access, ControlConnection};
 use slotwise_common::info;
 use slotwise_common::process::Fatal;
 use tokio::process::{ChildStdin, Command};
@@ -86,7 +86,8 @@ impl Child {
     pub(super) async fn connect(&mut self) -> Result<ControlConnection, Fatal> {
         let (address, id) = (self.address.clone(), self.process.id().unwrap_or_default().to_string());
         let attempt = async || {
-            let mut connection = ControlConnection::open(&address, START_TIMEOUT).await.ok()?;
+            let mut connection =
+                ControlConnection::open(&address, &Access::default(), START_TIMEOUT).await.ok()?;
             let about = connection.call_text(&["INFO", "server"]).await.ok()?;
             info::fields(&about).any(|field| field == ("process_id", &id)).then_some(connection)
         };

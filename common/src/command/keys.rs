@@ -227,7 +227,7 @@ mod tests {
         for request in
             ["eval script 2 a", "eval script -1 a", "eval script x a", "eval script 9223372036854775807"]
         {
-            assert_eq!(positions(Keys::Counted(2), request), [], "{request}");
+            assert!(positions(Keys::Counted(2), request).is_empty(), "{request}");
         }
     }
 

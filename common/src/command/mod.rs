@@ -6,6 +6,7 @@ mod entry;
 mod keys;
 mod table;
 
+mod acl;
 mod bitmap;
 mod cluster;
 mod connection;
@@ -51,6 +52,7 @@ fn families() -> impl IntoIterator<Item = (Group, Vec<Command>)> {
         (Group::List, list::entries()),
         (Group::PubSub, pubsub::entries()),
         (Group::Scripting, scripting::entries()),
+        (Group::Server, acl::entries()),
         (Group::Server, server::entries()),
         (Group::Set, set::entries()),
         (Group::SortedSet, sorted_set::entries()),

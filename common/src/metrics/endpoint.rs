@@ -1,7 +1,7 @@
-//! The HTTP server behind `/metrics`: one request per connection.
+//! The HTTP server behind `/metrics`, `/healthz` and `/readyz`: one request per connection.
 
 use std::io;
-use std::rc::Rc;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,15 +16,22 @@ const MAX_HEADERS: usize = 64;
 const MAX_CONNECTIONS: usize = 32;
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Answers scrapes with what `render` returns, for as long as the runtime lives.
-pub async fn serve(listener: TcpListener, render: impl Fn() -> String + 'static) {
-    let render = Rc::new(render);
+/// What a process shows of itself.
+pub trait Subject: Copy + 'static {
+    fn metrics(self) -> String;
+
+    /// Why it cannot serve clients now, if it cannot.
+    fn obstacle(self) -> Option<&'static str>;
+}
+
+/// Runs for as long as the runtime lives.
+pub async fn serve(listener: TcpListener, subject: impl Subject) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         let socket = accept(&listener).await;
-        let render = Rc::clone(&render);
+
         tokio::task::spawn_local(async move {
-            if let Ok(Err(error)) = tokio::time::timeout(EXCHANGE_TIMEOUT, answer(socket, &*render)).await {
+            if let Ok(Err(error)) = tokio::time::timeout(EXCHANGE_TIMEOUT, answer(socket, subject)).await {
                 tracing::debug!(%error, "a metrics request failed");
             }
             drop(place);
@@ -32,7 +39,7 @@ pub async fn serve(listener: TcpListener, render: impl Fn() -> String + 'static)
     }
 }
 
-async fn answer(mut socket: TcpStream, render: &impl Fn() -> String) -> io::Result<()> {
+async fn answer(mut socket: TcpStream, subject: impl Subject) -> io::Result<()> {
     let mut received = Vec::new();
     let (status, body) = loop {
         if socket.read_buf(&mut received).await? == 0 {
@@ -44,7 +51,11 @@ async fn answer(mut socket: TcpStream, render: &impl Fn() -> String) -> io::Resu
             Ok(httparse::Status::Partial) if received.len() <= MAX_REQUEST_BYTES => {}
             Ok(httparse::Status::Complete(_)) => {
                 break match (request.method, request.path.and_then(|path| path.split('?').next())) {
-                    (Some("GET"), Some("/metrics")) => ("200 OK", render()),
+                    (Some("GET"), Some("/metrics")) => ("200 OK", subject.metrics()),
+                    (Some("GET"), Some("/readyz")) if let Some(obstacle) = subject.obstacle() => {
+                        ("503 Service Unavailable", format!("{obstacle}\n"))
+                    }
+                    (Some("GET"), Some("/healthz" | "/readyz")) => ("200 OK", "ok\n".to_owned()),
                     (Some("GET"), _) => ("404 Not Found", "Try /metrics\n".to_owned()),
                     _ => ("405 Method Not Allowed", "Only GET is served\n".to_owned()),
                 };

@@ -25,7 +25,7 @@ impl Exposition {
     /// A metric without labels.
     pub fn single(&mut self, name: &str, kind: Kind, help: &str, value: impl Display) {
         self.describe(name, kind.name(), help);
-        self.sample(name, "", None, value);
+        self.sample(name, "", &[], value);
     }
 
     /// A metric with one sample for each value of `label`.
@@ -39,7 +39,27 @@ impl Exposition {
     ) {
         self.describe(name, kind.name(), help);
         for (label_value, value) in samples {
-            self.sample(name, "", Some((label, label_value.as_ref())), value);
+            self.sample(name, "", &[(label, label_value.as_ref())], value);
+        }
+    }
+
+    /// A metric with several labels.
+    pub fn table<L: AsRef<str>, const N: usize>(
+        &mut self,
+        name: &str,
+        kind: Kind,
+        help: &str,
+        labels: [&str; N],
+        samples: impl IntoIterator<Item = ([L; N], impl Display)>,
+    ) {
+        self.describe(name, kind.name(), help);
+        for (values, value) in samples {
+            self.sample(
+                name,
+                "",
+                &std::array::from_fn::<_, N, _>(|place| (labels[place], values[place].as_ref())),
+                value,
+            );
         }
     }
 
@@ -58,15 +78,10 @@ impl Exposition {
                 BOUNDED_BUCKETS => "+Inf".to_owned(),
                 _ => (f64::from(1u32 << bucket) / 1e6).to_string(),
             };
-            self.sample(name, "_bucket", Some(("le", &bound)), count);
+            self.sample(name, "_bucket", &[("le", &bound)], count);
         }
-        self.sample(
-            name,
-            "_sum",
-            None,
-            shares.map(|share| share.total_nanos.get() as f64 / 1e9).sum::<f64>(),
-        );
-        self.sample(name, "_count", None, count);
+        self.sample(name, "_sum", &[], shares.map(|share| share.total_nanos.get() as f64 / 1e9).sum::<f64>());
+        self.sample(name, "_count", &[], count);
     }
 
     fn describe(&mut self, name: &str, kind: &str, help: &str) {
@@ -74,12 +89,13 @@ impl Exposition {
         let _ = writeln!(self.text, "# HELP {prefix}_{name} {help}\n# TYPE {prefix}_{name} {kind}");
     }
 
-    fn sample(&mut self, name: &str, suffix: &str, label: Option<(&str, &str)>, value: impl Display) {
+    fn sample(&mut self, name: &str, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
         let _ = write!(self.text, "{}_{name}{suffix}", self.prefix);
-        if let Some((label, text)) = label {
+        for (place, (label, text)) in labels.iter().enumerate() {
             let text = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-            let _ = write!(self.text, "{{{label}=\"{text}\"}}");
+            let _ = write!(self.text, "{}{label}=\"{text}\"", if place == 0 { '{' } else { ',' });
         }
+        self.text.extend((!labels.is_empty()).then_some('}'));
         let _ = writeln!(self.text, " {value}");
     }
 

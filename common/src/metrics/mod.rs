@@ -9,7 +9,7 @@ mod exposition;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-pub use endpoint::serve;
+pub use endpoint::{Subject, serve};
 pub use exposition::{Exposition, Kind};
 
 /// A number that only its owner's thread changes.

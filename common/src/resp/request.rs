@@ -20,13 +20,20 @@ const MAX_HEADER_BYTES: usize = 23;
 pub struct RequestLimits {
     pub bulk_bytes: usize,
     pub arguments: usize,
+    is_anonymous: bool,
 }
 
 impl RequestLimits {
-    const NONE: Self = Self { bulk_bytes: usize::MAX, arguments: usize::MAX };
+    const NONE: Self = Self { bulk_bytes: usize::MAX, arguments: usize::MAX, is_anonymous: false };
+    /// Enough for AUTH and HELLO.
+    pub const BEFORE_LOGIN: Self = Self { bulk_bytes: 16 * 1024, arguments: 10, is_anonymous: true };
 
     pub const fn with_bulk_bytes(bulk_bytes: usize) -> Self {
-        Self { bulk_bytes, arguments: i32::MAX as usize }
+        Self::new(bulk_bytes, i32::MAX as usize)
+    }
+
+    pub const fn new(bulk_bytes: usize, arguments: usize) -> Self {
+        Self { bulk_bytes, arguments, is_anonymous: false }
     }
 }
 
@@ -37,6 +44,10 @@ pub enum ProtocolError {
     ArgumentCount,
     #[error("ERR Protocol error: invalid bulk length")]
     BulkLength,
+    #[error("ERR Protocol error: unauthenticated multibulk length")]
+    AnonymousArgumentCount,
+    #[error("ERR Protocol error: unauthenticated bulk length")]
+    AnonymousBulkLength,
     #[error("ERR Protocol error: expected '$', got '{}'", char::from(*.0))]
     NotABulk(u8),
     #[error("ERR Protocol error: invalid CRLF in request")]
@@ -100,7 +111,11 @@ impl RequestScanner {
         };
         let Ok(count @ 1..) = usize::try_from(count) else { return Ok(Scanned::Blank { len: header_len }) };
         if count > limits.arguments {
-            return Err(ProtocolError::ArgumentCount);
+            return Err(if limits.is_anonymous {
+                ProtocolError::AnonymousArgumentCount
+            } else {
+                ProtocolError::ArgumentCount
+            });
         }
         let mut progress = Self { checked: header_len, arguments_left: count };
         if progress.take_arguments(input, limits, |arg| args.push(arg))? {
@@ -127,7 +142,12 @@ impl RequestScanner {
             }
             let Some((len, start)) = read_header(rest, ProtocolError::BulkLength)? else { return Ok(false) };
             let len = usize::try_from(len).ok().filter(|&len| len <= limits.bulk_bytes);
-            let end = start + len.ok_or(ProtocolError::BulkLength)?;
+            let end = start
+                + len.ok_or(if limits.is_anonymous {
+                    ProtocolError::AnonymousBulkLength
+                } else {
+                    ProtocolError::BulkLength
+                })?;
             match rest.get(end..end + 2) {
                 None => return Ok(false),
                 Some(b"\r\n") => take(&rest[start..end]),
@@ -195,7 +215,7 @@ mod tests {
 
     use super::*;
 
-    const LIMITS: RequestLimits = RequestLimits { bulk_bytes: 1000, arguments: 100 };
+    const LIMITS: RequestLimits = RequestLimits::new(1000, 100);
 
     fn scan(input: &[u8]) -> Result<Scanned, ProtocolError> {
         RequestScanner::default().scan(input, LIMITS, &mut Args::new())

@@ -6,7 +6,7 @@ use std::path::Path;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, ArgMatches};
 
-use super::{Settings, Spec};
+use super::{Secret, Settings, Spec};
 use crate::process::Fatal;
 
 const ENVIRONMENT_PREFIX: &str = "SLOTWISE_";
@@ -34,13 +34,22 @@ fn layer<S: Settings>(environment: Vec<Assignment>, flags: Vec<Assignment>) -> R
         environment.into_iter().chain(flags).partition(|assignment| assignment.name == FILE_SETTING);
     let file = files.last().map(|file| from_file(Path::new(&file.text))).transpose()?;
     let mut settings = S::default();
-    for Assignment { name, text, origin } in file.into_iter().flatten().chain(overrides) {
+    for Assignment { mut name, mut text, origin } in file.into_iter().flatten().chain(overrides) {
+        if let Some(secret) =
+            S::SPECS.iter().find(|spec| spec.secret && name.strip_suffix("-file") == Some(spec.name))
+        {
+            let read = Secret::from_file(Path::new(&text))
+                .map_err(Fatal::during(format!("cannot read {text} for {name} ({origin})")))?;
+            (name, text) = (secret.name.to_owned(), read.reveal().to_owned());
+        }
         if !S::SPECS.iter().flat_map(Spec::names).any(|known| known == name) {
             return Err(Fatal(format!("unknown setting '{name}' ({origin}){}", suggestion(&name, S::SPECS))));
         }
+        // A URL may have a password in it.
+        let shown = text.rsplit('@').next().unwrap_or_default();
         settings
             .set(&name, &text)
-            .map_err(Fatal::during(format!("bad value '{text}' for {name} ({origin})")))?;
+            .map_err(Fatal::during(format!("bad value '{shown}' for {name} ({origin})")))?;
     }
     Ok(settings)
 }
@@ -60,7 +69,19 @@ fn command_line(program: &'static str, about: &'static str, specs: &[Spec]) -> c
             if spec.default.is_empty() { String::new() } else { format!(" [default: {}]", spec.default) };
         let arg =
             flag(spec.name).aliases(spec.aliases).value_name("VALUE").help(format!("{}{default}", spec.help));
-        if spec.list { arg.num_args(1..) } else { arg.allow_negative_numbers(true) }
+        if spec.list {
+            arg.num_args(1..)
+        } else {
+            arg.allow_negative_numbers(true).allow_hyphen_values(spec.secret)
+        }
+    });
+    let files = specs.iter().filter(|spec| spec.secret).map(|spec| {
+        let name = format!("{}-file", spec.name);
+        Arg::new(name.clone())
+            .long(name)
+            .action(ArgAction::Append)
+            .value_name("FILE")
+            .help(format!("A file with the value of {}.", spec.name))
     });
     clap::Command::new(program)
         .about(about)
@@ -69,6 +90,7 @@ fn command_line(program: &'static str, about: &'static str, specs: &[Spec]) -> c
         .after_help("Settings layer as defaults < TOML file < SLOTWISE_* environment < flags.")
         .arg(flag(FILE_SETTING).value_name("FILE").help("A TOML file of settings."))
         .args(flags)
+        .args(files)
 }
 
 fn flag_error(error: clap::Error) -> Fatal {
@@ -111,9 +133,7 @@ fn from_environment(variables: impl Iterator<Item = (OsString, OsString)>) -> Re
 
 fn from_file(path: &Path) -> Result<Vec<Assignment>, Fatal> {
     let origin = format!("file {}", path.display());
-    let bytes = std::fs::read(path).map_err(Fatal::during(format!("cannot read settings {origin}")))?;
-    let text =
-        decode(&bytes).ok_or_else(|| Fatal(format!("settings {origin} is neither UTF-8 nor UTF-16")))?;
+    let text = read_text(path).map_err(Fatal::during(format!("cannot read settings {origin}")))?;
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
         let line = 1 + text
             .bytes()
@@ -127,6 +147,10 @@ fn from_file(path: &Path) -> Result<Vec<Assignment>, Fatal> {
         None => Err(Fatal(format!("'{name}' ({origin}) must be a string, an integer, a boolean or a list"))),
     };
     table.into_iter().map(assignment).collect()
+}
+
+pub(crate) fn read_text(path: &Path) -> std::io::Result<String> {
+    decode(&std::fs::read(path)?).ok_or_else(|| std::io::Error::other("it is neither UTF-8 nor UTF-16"))
 }
 
 /// Windows editors save with a byte-order mark, and often as UTF-16.

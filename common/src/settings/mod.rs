@@ -2,10 +2,26 @@
 //! the environment variable, the help text and CONFIG GET and SET.
 
 mod layers;
+mod seed;
 mod value;
 
 pub use layers::load;
-pub use value::{Bytes, Ranged, SettingValue, Threads};
+pub(crate) use layers::read_text;
+pub use seed::Seed;
+pub use value::{Bytes, Ranged, Secret, SettingValue, Threads};
+
+/// The settings of any kind of node that hold a credential.
+pub const CREDENTIALS: [&str; 9] = [
+    "requirepass",
+    "masterauth",
+    "masteruser",
+    "primaryauth",
+    "primaryuser",
+    "migration-user",
+    "migration-password",
+    "tls-key-file-pass",
+    "tls-client-key-file-pass",
+];
 
 /// One setting, as users see it.
 #[derive(Clone, Copy, Debug)]
@@ -19,6 +35,7 @@ pub struct Spec {
     pub live: bool,
     /// Whether its flag takes several values.
     pub list: bool,
+    pub secret: bool,
 }
 
 impl Spec {
@@ -67,6 +84,7 @@ macro_rules! settings {
                     help: concat!($($help),+).trim_ascii(),
                     live: $crate::settings!(@live $when),
                     list: <$kind as $crate::settings::SettingValue>::LIST,
+                    secret: <$kind as $crate::settings::SettingValue>::SECRET,
                 },
             )+];
 

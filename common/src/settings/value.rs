@@ -9,6 +9,8 @@ use crate::address::Address;
 pub trait SettingValue: Sized {
     /// Whether the text holds several values.
     const LIST: bool = false;
+    /// Whether errors must not quote it. Such a setting can also be read from a file.
+    const SECRET: bool = false;
 
     fn parse(text: &str) -> Result<Self, String>;
 
@@ -120,11 +122,65 @@ impl SettingValue for IpAddr {
         if text == "localhost" {
             return Ok(Ipv4Addr::LOCALHOST.into());
         }
-        text.parse().map_err(|_| "argument must be an IP address".to_owned())
+        text.trim_start_matches('[')
+            .trim_end_matches(']')
+            .parse()
+            .map_err(|_| "argument must be an IP address".to_owned())
     }
 
     fn show(&self) -> String {
         self.to_string()
+    }
+}
+
+impl SettingValue for String {
+    fn parse(text: &str) -> Result<Self, String> {
+        Ok(text.to_owned())
+    }
+
+    fn show(&self) -> String {
+        self.clone()
+    }
+}
+
+/// A password. It is empty if there is none.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+
+    /// Without the line end that editors add.
+    pub fn from_file(path: &std::path::Path) -> std::io::Result<Self> {
+        let text = super::layers::read_text(path)?;
+        let text = Some(text.trim_end_matches(['\r', '\n'])).filter(|text| !text.is_empty());
+        text.map(|text| Self(text.to_owned())).ok_or_else(|| std::io::Error::other("it is empty"))
+    }
+}
+
+impl From<String> for Secret {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("(secret)")
+    }
+}
+
+impl SettingValue for Secret {
+    const SECRET: bool = true;
+
+    fn parse(text: &str) -> Result<Self, String> {
+        Ok(Self(text.to_owned()))
+    }
+
+    fn show(&self) -> String {
+        self.0.clone()
     }
 }
 

@@ -213,12 +213,14 @@ impl Client {
         let queued = status.queued_commands.load(Relaxed);
         let (letters, letter_bytes) = self.mailbox.backlog();
         let command = table().all().get(status.command.load(Relaxed) as usize);
-        let ClientIdentity { name, library_name, library_version } = self.identity.lock().clone();
+        let identity = self.identity.lock();
+        let (ClientIdentity { name, library_name, library_version, .. }, user) =
+            (&*identity, identity.user());
         // Libraries insist on `qbuf-free` and `argv-mem`. Buffers are the worker's, and arguments stay in them.
         format!(
             "id={} addr={address} laddr={local} fd={} name={name} age={} idle={} flags={} db={} sub={channels} \
              psub={patterns} ssub={shards} multi={} watch={} qbuf={} qbuf-free=0 argv-mem=0 obl={} oll={letters} \
-             omem={} tot-mem={} cmd={} user=default resp={} lib-name={library_name} lib-ver={library_version}\n",
+             omem={} tot-mem={} cmd={} user={user} resp={} lib-name={library_name} lib-ver={library_version}\n",
             self.id,
             self.descriptor,
             self.age(now),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use slotwise_common::address::Address;
+use slotwise_common::settings::SettingValue;
 
 /// The distance from a client port to its usual bus port.
 pub(crate) const BUS_PORT_OFFSET: u16 = 10_000;
@@ -23,6 +24,21 @@ impl Label {
 
     pub(crate) fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+/// A host that this node announces, which has to fit the bus's field for an IP address.
+impl SettingValue for Label {
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_host = text.len() <= 45
+            && format!("{text}:1").parse::<Address>().is_ok_and(|address| address.host == text);
+        Self::parse(text.as_bytes())
+            .filter(|_| is_host)
+            .ok_or("argument must be an IP address, or a host name of at most 45 characters".to_owned())
+    }
+
+    fn show(&self) -> String {
+        self.as_str().to_owned()
     }
 }
 

@@ -29,7 +29,7 @@ use slotwise_common::workers::listen;
 use tokio::sync::{Notify, watch};
 
 use self::bus::{Bus, Switchboard};
-pub(crate) use self::contact::{BUS_PORT_OFFSET, Contact};
+pub(crate) use self::contact::{BUS_PORT_OFFSET, Contact, Label};
 use self::id::Millis;
 pub(crate) use self::id::{Epoch, JobName, NodeId};
 use self::machine::{Config, Revision};
@@ -44,6 +44,7 @@ use self::topology::Topology;
 use self::view::View;
 use crate::clients::{Pause, PauseHold};
 use crate::journal::Journal;
+use crate::security::NodeTls;
 use crate::settings::NodeSettings;
 use crate::store::{Hold, Keyspace, Locks, unix_millis};
 
@@ -60,6 +61,7 @@ pub(crate) struct Cluster {
     pause: &'static Pause,
     duties: watch::Sender<Duties>,
     clock: Clock,
+    tls: NodeTls,
     /// Tells the bus that there is something to do or to save.
     changed: Notify,
     /// The revision that nodes.conf holds.
@@ -89,6 +91,7 @@ impl Cluster {
         keyspace: &'static Keyspace,
         journal: &'static Journal,
         pause: &'static Pause,
+        tls: NodeTls,
     ) -> Result<(Arc<Self>, Unstarted), Fatal> {
         let settings = live_settings.load();
         let bus_port = bus_port(&settings)?;
@@ -113,6 +116,7 @@ impl Cluster {
             pause,
             duties: watch::Sender::default(),
             clock,
+            tls,
             changed: Notify::new(),
             saved,
         });
@@ -176,6 +180,11 @@ impl Cluster {
         View { cluster: self, state }
     }
 
+    /// Like `view`, but it never waits for a script, and may be ahead of the slots.
+    pub(crate) fn glance(&self) -> View<'_> {
+        View { cluster: self, state: self.state.lock() }
+    }
+
     /// Makes a change, which takes effect at once. It may be acknowledged when its revision is `saved`.
     ///
     /// A slot that `change` looks at stays locked until its new state is in force.
@@ -229,10 +238,10 @@ impl Cluster {
 
 fn bus_port(settings: &NodeSettings) -> Result<u16, Fatal> {
     match settings.cluster_port {
-        0 => settings.port.get().checked_add(BUS_PORT_OFFSET).ok_or_else(|| {
+        0 => settings.shared_port().checked_add(BUS_PORT_OFFSET).ok_or_else(|| {
             Fatal(format!(
                 "port {} is too high for a cluster bus 10000 above it; set cluster-port",
-                settings.port
+                settings.shared_port()
             ))
         }),
         port => Ok(port),
@@ -240,7 +249,6 @@ fn bus_port(settings: &NodeSettings) -> Result<u16, Fatal> {
 }
 
 fn machine_config(settings: &NodeSettings, bus_port: u16) -> Config {
-    let announced_or = |announced, real| if announced == 0 { real } else { announced };
     let node_timeout = settings.cluster_node_timeout.0.unsigned_abs();
     let validity = settings.cluster_replica_validity_factor.0.unsigned_abs();
     let ping_period = settings.repl_ping_replica_period.0.unsigned_abs() * 1000;
@@ -252,9 +260,13 @@ fn machine_config(settings: &NodeSettings, bus_port: u16) -> Config {
         waits_for_replicas: settings.min_replicas_to_ack.0 > 0,
         require_full_coverage: settings.cluster_require_full_coverage,
         announced: Contact {
-            ip: settings.cluster_announce_ip.map(Into::into),
-            port: announced_or(settings.cluster_announce_port, settings.port.get()),
-            bus_port: announced_or(settings.cluster_announce_bus_port, bus_port),
+            ip: settings.announced_host().cloned(),
+            port: settings.announced_port(),
+            bus_port: if settings.cluster_announce_bus_port == 0 {
+                bus_port
+            } else {
+                settings.cluster_announce_bus_port
+            },
         },
     }
 }

@@ -6,7 +6,7 @@ use slotwise_common::command::{Command, Flags};
 use slotwise_common::resp::split_request;
 
 use super::room::{OUT_OF_MEMORY, Room};
-use super::{permission, pubsub, scripting};
+use super::{acl, permission, pubsub, scripting};
 use crate::clients::Paused;
 use crate::node::Node;
 use crate::request::routing::{self, Refusal, Step};
@@ -78,6 +78,9 @@ pub(super) fn admit(call: &mut Call, room: Room) -> Outcome {
 
 #[inline]
 fn route(call: &mut Call) -> Result<(), Refusal> {
+    if !call.session.login.is_free(&call.node.security.users) {
+        acl::check_request(call)?;
+    }
     if call.node.keyspace.is_busy() && !call.command.flags.contains(Flags::ALLOW_BUSY) {
         return Err(call.node.scripts.spotlight.busy_error().into());
     }

@@ -28,6 +28,7 @@ enum Filter<'a> {
     Type(Option<Class>),
     Address(&'a [u8]),
     LocalAddress(&'a [u8]),
+    User(&'a [u8]),
 }
 
 impl Filter<'_> {
@@ -65,6 +66,7 @@ impl Filter<'_> {
         match self {
             Self::Ids(ids) => ids.binary_search(&client.id).is_ok(),
             Self::Type(class) => *class == (!client.modes().contains(Modes::PRIMARY)).then(|| client.class()),
+            Self::User(name) => client.identity.lock().user().as_bytes() == *name,
             Self::Address(address) => client.address_texts()[0].as_bytes() == *address,
             Self::LocalAddress(address) => client.address_texts()[1].as_bytes() == *address,
         }
@@ -110,8 +112,7 @@ fn kill(call: &mut Call) -> Outcome {
                 spares_caller = super::connection::either(options.value()?, "yes", "no")?
             }
             _ if option.is("user") => match options.value()? {
-                // Every client is this user.
-                b"default" => {}
+                user if call.node.security.users.get(user).is_some() => filters.push(Filter::User(user)),
                 user => return Err(format!("ERR No such user '{}'", excerpt(user)).into()),
             },
             _ => filters.push(Filter::parse(option, &mut options)?),

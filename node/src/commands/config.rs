@@ -50,6 +50,9 @@ fn set(call: &mut Call) -> Outcome {
     }
     settings.configure(call.db);
     call.node.slowlog.truncate(settings.slowlog_max_len.0 as usize);
+    if changed.contains(&"requirepass") {
+        call.node.security.users.set_default_password(&settings.requirepass);
+    }
     call.node.settings.store(Arc::new(settings));
     call.reply.ok()
 }

@@ -1,13 +1,13 @@
 //! The commands about a client's own connection.
 
-use slotwise_common::client_identity::{authenticate, write_hello};
+use slotwise_common::acl::Login;
+use slotwise_common::client_identity::{Hello, write_hello};
 
 use super::prelude::*;
 use crate::request::Replies;
 
 pub(super) const HANDLERS: Handlers = &[
     ("asking", asking),
-    ("auth", auth),
     ("client|getname", client_getname),
     ("client|id", |call| call.reply.integer(call.session.client.id.cast_signed())),
     ("client|no-touch", client_no_touch),
@@ -26,11 +26,6 @@ pub(super) const HANDLERS: Handlers = &[
 
 fn asking(call: &mut Call) -> Outcome {
     call.session.asking = true;
-    call.reply.ok()
-}
-
-fn auth(call: &mut Call) -> Outcome {
-    authenticate(call.args)?;
     call.reply.ok()
 }
 
@@ -72,7 +67,12 @@ fn client_reply(call: &mut Call) -> Outcome {
 }
 
 fn hello(call: &mut Call) -> Outcome {
-    let protocol = call.session.client.identity.lock().hello(call.args)?;
+    let Hello { protocol, credentials, name } = Hello::parse(call.args)?;
+    let outcome = call.session.login.greet(&call.node.security.users, credentials);
+    super::acl::conclude_login(call, outcome)?;
+    if let Some(name) = name {
+        call.session.client.identity.lock().name = name;
+    }
     if let Some(protocol) = protocol {
         (call.session.protocol, call.reply.protocol) = (protocol, protocol);
     }
@@ -106,7 +106,8 @@ fn reset(call: &mut Call) -> Outcome {
     call.deliver_letters()?;
     let session = &mut *call.session;
     session.discard(&mut call.db.locks);
-    session.client.identity.lock().name.clear();
+    session.client.identity.lock().reset();
+    session.login = Login::initial(&call.node.security.users);
     (session.protocol, session.db, session.asking, session.readonly) = Default::default();
     (session.no_touch, call.db.marks_use) = (false, true);
     if session.replies == Replies::Off {

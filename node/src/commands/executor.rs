@@ -157,6 +157,11 @@ impl Batch<'_> {
         self.out.len() - self.first_reply
     }
 
+    #[inline]
+    pub(crate) fn is_anonymous(&self) -> bool {
+        self.session.login.is_anonymous()
+    }
+
     /// Puts what has been posted to the client ahead of the next reply.
     #[inline]
     pub(crate) fn collect_letters(&mut self) -> Result<(), Dismissal> {

@@ -91,8 +91,10 @@ fn migrate(call: &mut Call) -> Outcome {
     let is_cluster_move = !copies && is_open(call.db, slot);
     let (answer, reply) = oneshot::channel();
     crate::scripting::spawn(async move {
+        let (access, began, bytes) =
+            (node.security.without_login(), std::time::Instant::now(), requests.len());
         let Delivery { accepted, failure, broken } =
-            keys::deliver(&target, timeout, requests, sent.len()).await;
+            keys::deliver(&target, &access, timeout, requests, sent.len()).await;
         let broken = broken.filter(|_| is_cluster_move);
         let doubtful = if broken.is_some() { &sent[accepted.len()..] } else { &[] };
         let moved =
@@ -114,7 +116,16 @@ fn migrate(call: &mut Call) -> Outcome {
                 .update_observers(|all| sent.iter().for_each(|key| all.set_flight(index, key, None)));
         });
         drop(in_flight);
-        stats.keys_migrated_out.add(accepted.iter().filter(|accepted| **accepted).count() as u64);
+        let delivered = accepted.iter().filter(|accepted| **accepted).count();
+        stats.keys_migrated_out.add(delivered as u64);
+        if is_cluster_move {
+            node.migrations.handoffs.note_delivery(
+                slot,
+                delivered,
+                bytes * delivered / sent.len(),
+                began.elapsed(),
+            );
+        }
         let _ = answer.send(encode::frame(|out| match failure {
             None => out.extend(encode::OK),
             Some(message) => {
@@ -125,7 +136,7 @@ fn migrate(call: &mut Call) -> Outcome {
         if let Some(connection) = broken {
             keys::drain(connection).await;
             if executor.in_background(|db| is_open(db, slot)) {
-                keys::retract(&target, doubtful).await;
+                keys::retract(&target, &access, doubtful).await;
             }
             executor.in_background(|db| db.within(index, |db| set_in_doubt(db, slot, doubtful, false)));
         }

@@ -9,6 +9,7 @@ mod replay;
 mod room;
 mod waking;
 
+mod acl;
 mod bitmap;
 mod client;
 mod cluster;
@@ -57,6 +58,7 @@ mod prelude {
 }
 
 const FAMILIES: &[dispatch::Handlers] = &[
+    acl::HANDLERS,
     bitmap::HANDLERS,
     client::HANDLERS,
     cluster::HANDLERS,

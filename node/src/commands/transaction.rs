@@ -50,6 +50,7 @@ fn exec(call: &mut Call) -> Outcome {
     let transaction = call.session.transaction.take().ok_or("ERR EXEC without MULTI")?;
     let watches = call.session.watches.take();
     let outcome = run_transaction(call, &transaction, watches.as_ref());
+    call.session.restriction = None;
     if outcome == Err(Error::Suspended) {
         (call.session.transaction, call.session.watches) = (Some(transaction), watches);
     } else if let Some(watches) = watches {

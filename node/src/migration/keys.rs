@@ -5,9 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use slotwise_common::address::Address;
-use slotwise_common::control::{ControlConnection, Frame};
+use slotwise_common::control::{Access, ControlConnection, Frame};
 use slotwise_common::resp::encode;
-use tokio::io::AsyncWriteExt;
 
 /// Each worker keeps this many connections to targets, for this long.
 const MAX_IDLE_LINKS: usize = 64;
@@ -71,9 +70,15 @@ pub(crate) fn close_idle_links() {
 }
 
 /// Sends `count` encoded requests. Every wait ends after `timeout` without progress.
-pub(crate) async fn deliver(target: &Target, timeout: Duration, requests: Vec<u8>, count: usize) -> Delivery {
+pub(crate) async fn deliver(
+    target: &Target,
+    access: &Access,
+    timeout: Duration,
+    requests: Vec<u8>,
+    count: usize,
+) -> Delivery {
     let mut delivery = Delivery::default();
-    let mut connection = match connect(target, timeout).await {
+    let mut connection = match connect(target, access, timeout).await {
         Ok(connection) => connection,
         Err(failure) => return Delivery { failure: Some(failure), ..delivery },
     };
@@ -104,9 +109,9 @@ pub(crate) async fn deliver(target: &Target, timeout: Duration, requests: Vec<u8
 
 /// Waits until the target has closed a broken connection, after which it runs nothing more from it.
 pub(crate) async fn drain(connection: ControlConnection) {
-    let mut socket = connection.into_socket();
-    let _ = socket.shutdown().await;
-    if tokio::time::timeout(DRAIN_TIMEOUT, tokio::io::copy(&mut socket, &mut tokio::io::sink()))
+    let socket = connection.into_socket();
+    let _ = socket.end_output();
+    if tokio::time::timeout(DRAIN_TIMEOUT, tokio::io::copy(&mut &socket, &mut tokio::io::sink()))
         .await
         .is_err()
     {
@@ -115,9 +120,9 @@ pub(crate) async fn drain(connection: ControlConnection) {
 }
 
 /// Deletes the copies that a failed MIGRATE may have left, which would come to light when the source's go.
-pub(crate) async fn retract(target: &Target, keys: &[Vec<u8>]) {
+pub(crate) async fn retract(target: &Target, access: &Access, keys: &[Vec<u8>]) {
     let attempt = async {
-        let mut connection = connect(target, DRAIN_TIMEOUT).await.map_err(std::io::Error::other)?;
+        let mut connection = connect(target, access, DRAIN_TIMEOUT).await.map_err(std::io::Error::other)?;
         for key in keys {
             connection.call(&["ASKING"]).await?;
             connection.call(&[b"DEL", &key[..]]).await?;
@@ -129,14 +134,14 @@ pub(crate) async fn retract(target: &Target, keys: &[Vec<u8>]) {
     }
 }
 
-async fn connect(target: &Target, timeout: Duration) -> Result<ControlConnection, String> {
+async fn connect(target: &Target, access: &Access, timeout: Duration) -> Result<ControlConnection, String> {
     let idle = with_idle_links(|links| links.extract_if(.., |link| link.target == *target).next());
     if let Some(IdleLink { mut connection, .. }) = idle.filter(|link| link.connection.is_reusable()) {
         connection.patience = timeout;
         return Ok(connection);
     }
     let mut connection =
-        ControlConnection::open(&target.address, timeout).await.map_err(|_| CANNOT_CONNECT)?;
+        ControlConnection::open(&target.address, access, timeout).await.map_err(|_| CANNOT_CONNECT)?;
     // Keys are sent only once these have succeeded, or they would land in the wrong database.
     let login = (!target.login.is_empty()).then(|| [&[b"AUTH".to_vec()], &target.login[..]].concat());
     let select = (target.db != 0).then(|| vec![b"SELECT".to_vec(), target.db.to_string().into_bytes()]);

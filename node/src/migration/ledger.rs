@@ -1,18 +1,26 @@
 //! The atomic migrations that a node takes part in, and the latest that have ended.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use slotwise_common::slot::Slot;
 
+use slotwise_common::settings::SettingValue;
+
+use super::handoffs::Handoffs;
 use super::{Ending, Job, Operation, State};
 use crate::cluster::JobName;
 use crate::store::Flight;
 
 /// Jobs begin under the wide lock. Its own lock is never held while a slot's is waited for.
 #[derive(Default)]
-pub(crate) struct Migrations(Mutex<Ledger>);
+pub(crate) struct Migrations {
+    ledger: Mutex<Ledger>,
+    pub(crate) handoffs: Handoffs,
+    /// Of those from this node, by method.
+    outcomes: Mutex<BTreeMap<(&'static str, String), u64>>,
+}
 
 #[derive(Default)]
 struct Ledger {
@@ -24,7 +32,7 @@ struct Ledger {
 
 impl Migrations {
     pub(crate) fn add(&self, job: Job) -> Arc<Job> {
-        let (job, mut ledger) = (Arc::new(job), self.0.lock());
+        let (job, mut ledger) = (Arc::new(job), self.ledger.lock());
         tracing::info!(name = %job.name, slots = %job.slots, source = %job.source, target = %job.target, "an atomic migration has begun");
         ledger.active.push(Arc::clone(&job));
         ledger.all.push_front(Arc::clone(&job));
@@ -32,17 +40,17 @@ impl Migrations {
     }
 
     pub(crate) fn active(&self) -> Vec<Arc<Job>> {
-        self.0.lock().active.clone()
+        self.ledger.lock().active.clone()
     }
 
     /// The newest first. The oldest of those that have ended are forgotten until there are `most` in all.
     pub(crate) fn list(&self, most: usize) -> Vec<Arc<Job>> {
         self.trim(most);
-        self.0.lock().all.iter().cloned().collect()
+        self.ledger.lock().all.iter().cloned().collect()
     }
 
     pub(super) fn trim(&self, most: usize) {
-        let all = &mut self.0.lock().all;
+        let all = &mut self.ledger.lock().all;
         while all.len() > most
             && let Some(oldest) = all.iter().rposition(|job| !job.state().is_active())
         {
@@ -51,16 +59,16 @@ impl Migrations {
     }
 
     pub(crate) fn named(&self, name: JobName) -> Option<Arc<Job>> {
-        self.0.lock().active.iter().find(|job| job.name == name).cloned()
+        self.ledger.lock().active.iter().find(|job| job.name == name).cloned()
     }
 
     pub(crate) fn of_slot(&self, slot: Slot) -> Option<Arc<Job>> {
-        self.0.lock().active.iter().find(|job| job.slots.contains(slot)).cloned()
+        self.ledger.lock().active.iter().find(|job| job.slots.contains(slot)).cloned()
     }
 
     /// What to wait for while the slots of an export may be the target's already.
     pub(crate) fn handover(&self) -> Option<Flight> {
-        let ledger = self.0.lock();
+        let ledger = self.ledger.lock();
         ledger
             .active
             .iter()
@@ -75,6 +83,14 @@ impl Migrations {
         }
     }
 
+    pub(super) fn count_outcome(&self, method: &'static str, state: State) {
+        *self.outcomes.lock().entry((method, state.show())).or_default() += 1;
+    }
+
+    pub(crate) fn outcomes(&self, method: &'static str, state: State) -> u64 {
+        self.outcomes.lock().get(&(method, state.show())).copied().unwrap_or(0)
+    }
+
     /// Its slots have been released.
     pub(crate) fn finish(&self, job: &Job, outcome: Result<(), Ending>) {
         let (state, message) = match outcome {
@@ -82,7 +98,7 @@ impl Migrations {
             Err(Ending::Cancelled) => (State::Cancelled, String::new()),
             Err(Ending::Failed(message)) => (State::Failed, message),
         };
-        let mut ledger = self.0.lock();
+        let mut ledger = self.ledger.lock();
         if ledger.active.extract_if(.., |other| std::ptr::eq(&**other, job)).next().is_none() {
             return;
         }
@@ -91,6 +107,9 @@ impl Migrations {
                 tracing::warn!(name = %job.name, reason = ?message, "an atomic migration has failed")
             }
             _ => tracing::info!(name = %job.name, ?state, "an atomic migration has ended"),
+        }
+        if job.operation == Operation::Export {
+            self.count_outcome("atomic", state);
         }
         let mut status = job.status();
         status.pause = status.paused_at.take().map_or(status.pause, |began| began.elapsed());

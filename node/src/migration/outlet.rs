@@ -35,7 +35,12 @@ pub(super) struct Outlet<'a> {
 
 /// A connection to another node's client port.
 pub(super) async fn dial(node: &Node, address: &Address) -> io::Result<ControlConnection> {
-    let mut connection = ControlConnection::open(address, CONNECT_TIMEOUT).await?;
+    let mut connection = ControlConnection::open(
+        address,
+        &node.security.to_target(&node.settings.load_full()),
+        CONNECT_TIMEOUT,
+    )
+    .await?;
     connection.patience = node.settings.load().link_patience();
     Ok(connection)
 }

@@ -9,10 +9,9 @@ use slotwise_common::address::Address;
 use slotwise_common::buffer::ByteQueue;
 use slotwise_common::number::parse_u64;
 use slotwise_common::resp::{Args, RequestLimits, RequestScanner, Scanned};
+use slotwise_common::socket::Socket;
 use slotwise_common::text::Keyword;
 use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
-use tokio::net::tcp::WriteHalf;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::timeout;
 
@@ -133,7 +132,7 @@ impl Feed {
     }
 
     /// `input` is what has come after the request.
-    pub(crate) async fn run(mut self, client: &Client, socket: &mut TcpStream, input: &mut ByteQueue) {
+    pub(crate) async fn run(mut self, client: &Client, socket: &Socket, input: &mut ByteQueue) {
         let snapshot = self.snapshot.take();
         let host = self.introduction.host.clone().or(client.addresses.map(|[peer, _]| peer.ip().to_string()));
         let address = Address::new(host.unwrap_or_default(), self.introduction.port);
@@ -149,10 +148,10 @@ impl Feed {
         };
         let link = Link { feed: &self, client, has_acked: Notify::new(), heard: Cell::new(Instant::now()) };
         link.change_list(|list| list.push(replica));
-        let (incoming, mut outgoing) = socket.split();
+
         let ending = tokio::select! {
-            ending = link.send(&mut outgoing, snapshot) => ending,
-            ending = link.listen(incoming.as_ref(), input) => ending,
+            ending = link.send(socket, snapshot) => ending,
+            ending = link.listen(socket, input) => ending,
             ending = link.enforce_limits() => ending,
             () = client.mailbox.flagged() => Err(io::Error::other("CLIENT KILL has closed it")),
         };
@@ -179,7 +178,7 @@ impl Link<'_> {
 
     async fn send(
         &self,
-        socket: &mut WriteHalf<'_>,
+        mut socket: &Socket,
         snapshot: Option<mpsc::Receiver<io::Result<Vec<u8>>>>,
     ) -> io::Result<()> {
         let Feed { node, introduction, cursor, is_mute, .. } = self.feed;
@@ -214,7 +213,7 @@ impl Link<'_> {
         Ok(())
     }
 
-    async fn listen(&self, socket: &TcpStream, input: &mut ByteQueue) -> io::Result<()> {
+    async fn listen(&self, socket: &Socket, input: &mut ByteQueue) -> io::Result<()> {
         let (mut scanner, limits) =
             (RequestScanner::default(), RequestLimits::with_bulk_bytes(MAX_INPUT_BYTES));
         loop {

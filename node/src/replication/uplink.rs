@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use slotwise_common::address::Address;
 use slotwise_common::buffer::ByteQueue;
-use slotwise_common::control::ControlConnection;
+use slotwise_common::control::{Access, ControlConnection};
 use slotwise_common::resp::encode;
 use slotwise_common::text::excerpt;
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
+
+use slotwise_common::socket::Socket;
 use tokio::time::timeout;
 
 use super::SPOKEN_VERSION;
@@ -28,7 +28,8 @@ pub(crate) enum Agreement {
 }
 
 pub(crate) struct Uplink {
-    pub(crate) socket: TcpStream,
+    pub(crate) socket: Socket,
+    output: ByteQueue,
     pub(crate) input: ByteQueue,
     patience: Duration,
 }
@@ -37,27 +38,31 @@ impl Uplink {
     /// `held` is how far this node's data reaches.
     pub(crate) async fn open(
         primary: &Address,
+        access: &Access,
         settings: &NodeSettings,
         held: Option<Mark>,
     ) -> io::Result<(Self, Agreement)> {
         let patience = settings.link_patience();
-        let mut connection = ControlConnection::open(primary, patience).await?;
+        let mut connection = ControlConnection::open(primary, access, patience).await?;
         connection.call(&["PING"]).await?;
-        let port =
-            Some(settings.cluster_announce_port).filter(|port| *port != 0).unwrap_or(settings.port.get());
         let mut introduction = vec![
-            format!("listening-port {port}"),
+            format!("listening-port {}", settings.announced_port()),
             "capa eof capa psync2 capa slotwise".to_owned(),
             format!("version {SPOKEN_VERSION}"),
         ];
-        introduction.extend(settings.cluster_announce_ip.map(|ip| format!("ip-address {ip}")));
+        introduction.extend(settings.announced_host().map(|host| format!("ip-address {}", host.as_str())));
         for options in introduction {
             let request: Vec<_> = ["REPLCONF"].into_iter().chain(options.split(' ')).collect();
-            connection.send(&encode::frame(|out| encode::request(out, &request))).await?;
+            connection.send_request(&request).await?;
             // Older servers refuse what they do not know, and can do without.
             connection.receive().await?;
         }
-        let mut link = Self { socket: connection.into_socket(), input: ByteQueue::default(), patience };
+        let mut link = Self {
+            socket: connection.into_socket(),
+            output: ByteQueue::default(),
+            input: ByteQueue::default(),
+            patience,
+        };
         let [history, next] = held.map_or(["?".to_owned(), "-1".to_owned()], |mark| {
             [mark.history.to_string(), (mark.offset + 1).to_string()]
         });
@@ -79,8 +84,12 @@ impl Uplink {
     }
 
     async fn send(&mut self, request: &[&str]) -> io::Result<()> {
-        timeout(self.patience, self.socket.write_all(&encode::frame(|out| encode::request(out, request))))
-            .await?
+        encode::request(self.output.tail(), request);
+        while !self.output.is_empty() {
+            timeout(self.patience, self.socket.writable()).await??;
+            self.output.write_to(&self.socket)?;
+        }
+        Ok(())
     }
 
     /// `synced` is how far this node's own log is on disk, if it has one.
@@ -91,8 +100,11 @@ impl Uplink {
     }
 
     /// Keeps the primary from giving up on a replica that is loading.
-    pub(crate) fn show_life(&self) {
-        let _ = self.socket.try_write(b"\n");
+    pub(crate) fn show_life(&mut self) {
+        if self.output.is_empty() {
+            self.output.tail().push(b'\n');
+        }
+        let _ = self.output.write_to(&self.socket);
     }
 
     /// Waits for more input, without a limit. Nothing is lost if this is cancelled.

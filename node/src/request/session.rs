@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
 
+use slotwise_common::acl::{Login, User};
 use slotwise_common::command::Command;
 use slotwise_common::resp::Protocol;
 use slotwise_common::slot::Slot;
@@ -95,6 +96,9 @@ impl Watches {
 
 pub(crate) struct Session {
     pub(crate) client: Arc<Client>,
+    pub(crate) login: Login,
+    /// The rules of a proxy's user, which the scripts of the running transaction have to keep too.
+    pub(crate) restriction: Option<Box<User>>,
     pub(crate) protocol: Protocol,
     pub(crate) db: DbIndex,
     pub(crate) asking: bool,
@@ -129,6 +133,8 @@ impl Session {
     pub(crate) fn new(client: Client) -> Self {
         Self {
             client: Arc::new(client),
+            login: Login::default(),
+            restriction: None,
             protocol: Protocol::default(),
             db: DbIndex::default(),
             asking: false,

@@ -55,6 +55,11 @@ pub(crate) trait Host {
     /// Runs a command, and gives its encoded reply or its error.
     fn execute(&mut self, request: &[&[u8]], protocol: Protocol) -> Result<&[u8], String>;
 
+    /// Whether the script's user has the permissions for a request.
+    fn may_run(&mut self, _command: &slotwise_common::command::Command, _request: &[&[u8]]) -> bool {
+        false
+    }
+
     /// Says who is to learn of the later commands' effects.
     fn set_audience(&mut self, _audience: Audience) {}
 }

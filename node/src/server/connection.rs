@@ -7,10 +7,13 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
+use slotwise_common::acl::{self, Login};
 use slotwise_common::buffer::ByteQueue;
 use slotwise_common::command::table;
+use slotwise_common::process::room_for_clients;
 use slotwise_common::resp::{Args, RequestLimits, RequestScanner, Scanned, encode, split_request};
-use tokio::net::TcpStream;
+use slotwise_common::socket::Socket;
+use slotwise_common::workers::Arrival;
 
 use super::importer;
 use crate::clients::{Client, Dismissal, Modes};
@@ -31,7 +34,8 @@ const BATCH_REPLY_BYTES: usize = 256 * 1024;
 /// How long replies are held for a client that has stopped sending, and may only have half closed.
 const HOLD_GRACE: std::time::Duration = std::time::Duration::from_secs(5);
 
-pub(super) async fn serve(node: &'static Node, worker: usize, socket: TcpStream) {
+pub(super) async fn serve(node: &'static Node, worker: usize, arrival: Arrival) {
+    let Some(socket) = arrival.open().await else { return };
     let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
     let mut connection = Connection::open(node, worker, socket, task);
     let ending = connection.run().await;
@@ -61,7 +65,7 @@ struct Connection {
     stats: &'static WorkerStats,
     executor: Executor,
     session: Session,
-    socket: TcpStream,
+    socket: Socket,
     input: ByteQueue,
     scanner: RequestScanner,
     input_has_ended: bool,
@@ -79,27 +83,40 @@ enum BatchEnd {
 }
 
 impl Connection {
-    fn open(node: &'static Node, worker: usize, socket: TcpStream, task: Waker) -> Self {
+    fn open(node: &'static Node, worker: usize, socket: Socket, task: Waker) -> Self {
         let stats = &node.stats.workers()[worker];
-        let addresses = socket.peer_addr().and_then(|peer| Ok([peer, socket.local_addr()?])).ok();
+        let addresses = socket.addresses().ok();
         let mut connection = Self {
             node,
             stats,
             executor: Executor::new(node, stats),
-            session: Session::new(Client::new(node.clients.next_id(), addresses, socket.as_raw_fd(), task)),
+            session: Session::new(Client::new(
+                node.clients.next_id(),
+                addresses,
+                socket.tcp().as_raw_fd(),
+                task,
+            )),
             socket,
             input: ByteQueue::default(),
             scanner: RequestScanner::default(),
             input_has_ended: false,
             output: ByteQueue::default(),
         };
-        if node.clients.add(worker, &connection.session.client) as i64 >= node.settings.load().maxclients.0 {
-            stats.connections_rejected.add(1);
-            encode::error(connection.output.tail(), "ERR max number of clients reached");
-            connection.session.closing = true;
+        connection.session.login = Login::initial(&node.security.users);
+        let (settings, others) = (node.settings.load(), node.clients.add(worker, &connection.session.client));
+        let refusal = if others as i64 >= settings.maxclients.0.min(room_for_clients()) {
+            "ERR max number of clients reached"
+        } else if settings.protected_mode
+            && addresses.is_none_or(|[peer, _]| node.security.users.is_exposed_to(peer.ip()))
+        {
+            acl::PROTECTED
         } else {
             stats.connections_accepted.add(1);
-        }
+            return connection;
+        };
+        stats.connections_rejected.add(1);
+        encode::error(connection.output.tail(), refusal);
+        connection.session.closing = true;
         connection
     }
 
@@ -138,6 +155,9 @@ impl Connection {
                 continue;
             }
             self.write()?;
+            if self.session.login.is_anonymous() && self.output.len() > acl::ANONYMOUS_OUTPUT_BYTES {
+                return Err(Dismissal::OutputLimit.into());
+            }
             match end {
                 BatchEnd::OutOfTurn => tokio::task::yield_now().await,
                 BatchEnd::OutOfInput if !self.input_has_ended => {
@@ -153,11 +173,12 @@ impl Connection {
             return Ok(BatchEnd::Closing);
         }
         let (unsent, input) = (self.output.len(), self.input.pending());
-        let limits = RequestLimits::with_bulk_bytes(self.executor.settings().proto_max_bulk_len.0);
+        let limits = self.executor.settings().request_limits();
         let mut batch = self.executor.batch(&mut self.session, self.output.tail(), unsent);
         let (mut args, mut consumed, mut end) = (Args::new(), 0, BatchEnd::OutOfTurn);
         for _ in 0..BATCH_REQUESTS {
             batch.collect_letters()?;
+            let limits = if batch.is_anonymous() { RequestLimits::BEFORE_LOGIN } else { limits };
             let (len, progress) = match self.scanner.scan(&input[consumed..], limits, &mut args) {
                 Ok(Scanned::Request { len }) => (len, batch.execute(&args)),
                 Ok(Scanned::Inline { len, frame }) => (len, batch.execute(&split_request(&frame))),
@@ -395,7 +416,7 @@ impl Connection {
             .await
             .map_err(io::Error::from)??;
         let client = Arc::clone(&self.session.client);
-        feed.run(&client, &mut self.socket, &mut self.input).await;
+        feed.run(&client, &self.socket, &mut self.input).await;
         Ok(())
     }
 

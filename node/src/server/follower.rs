@@ -132,7 +132,9 @@ impl Follower<'_> {
         let address =
             self.upstream.address.as_ref().ok_or_else(|| io::Error::other("its address is not known"))?;
         let held = node.journal.mark().filter(|mark| mark.offset > 0);
-        let (mut link, agreement) = Uplink::open(address, &node.settings.load_full(), held).await?;
+        let settings = node.settings.load_full();
+        let (mut link, agreement) =
+            Uplink::open(address, &node.security.to_primary(&settings), &settings, held).await?;
         match agreement {
             Agreement::Continue(renamed) => {
                 let mut locks = node.keyspace.locks();
@@ -264,10 +266,10 @@ impl Follower<'_> {
 
     async fn apply_stream(&self, mut link: Uplink) -> Result<std::convert::Infallible, Ending> {
         let node = self.node;
-        let addresses = link.socket.peer_addr().and_then(|peer| Ok([peer, link.socket.local_addr()?])).ok();
+        let addresses = link.socket.addresses().ok();
         let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
         let mut session =
-            Session::new(Client::new(node.clients.next_id(), addresses, link.socket.as_raw_fd(), task));
+            Session::new(Client::new(node.clients.next_id(), addresses, link.socket.tcp().as_raw_fd(), task));
         session.link = Modes::PRIMARY;
         let listing = Listing(node, Arc::clone(&session.client));
         node.clients.add_apart(&listing.1);

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use slotwise_common::buffer::ByteQueue;
 use slotwise_common::resp::encode;
-use tokio::net::TcpStream;
+use slotwise_common::socket::Socket;
 use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
@@ -29,7 +29,7 @@ const POLL: Duration = Duration::from_millis(2);
 const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) struct Link<'a> {
-    pub(super) socket: &'a TcpStream,
+    pub(super) socket: &'a Socket,
     pub(super) input: &'a mut ByteQueue,
     pub(super) output: &'a mut ByteQueue,
 }

@@ -13,19 +13,20 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use slotwise_common::process::{Fatal, StopSignals, local_runtime, raise_file_limit, start_logging};
-use slotwise_common::workers::{Incoming, Workers, listen};
+use slotwise_common::workers::{Doors, Incoming, Workers, listen};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use crate::cluster::{Cluster, Unstarted};
 use crate::journal::Journal;
-use crate::migration::settlement;
+use crate::migration::{handoffs, settlement};
 use crate::node::Node;
 use crate::persistence::folder::FolderLock;
 use crate::persistence::keeper;
 use crate::replication::steward;
 use crate::scripting;
+use crate::security::Security;
 use crate::settings::NodeSettings;
 use crate::store::Keyspace;
 
@@ -36,7 +37,7 @@ const FOLLOWER_STACK_BYTES: usize = 16 << 20;
 
 /// The main thread accepts connections, answers scrapes and runs the cluster bus; workers do the rest.
 pub(crate) fn run(settings: NodeSettings) -> Result<(), Fatal> {
-    start_logging(settings.loglevel);
+    start_logging(settings.loglevel, settings.log_format);
     raise_file_limit();
     let folder = FolderLock::acquire(&settings.dir)?;
     // Other threads may be writing until the process has ended.
@@ -51,25 +52,29 @@ async fn serve(settings: Arc<NodeSettings>) -> Result<(), Fatal> {
     let scrapes =
         (settings.metrics_port != 0).then(|| listen(settings.bind, settings.metrics_port, "metrics-port"));
     let scrapes = scrapes.transpose()?;
-    let clients = listen(settings.bind, settings.port.get(), "port")?;
+    let security = Security::load(&settings)?;
+    let clients = Doors::open(settings.bind, settings.port, settings.tls_port, || {
+        settings.tls_files().acceptor(settings.tls_auth_clients)
+    })?;
 
     let live_settings = Box::leak(Box::new(ArcSwap::new(Arc::clone(&settings))));
     let keyspace = Keyspace::leak_new();
     keyspace.set_loading(true);
     let (journal, pause) =
         (Journal::leak_new(keyspace, settings.repl_backlog_size.0), &*Box::leak(Box::default()));
-    let (cluster, bus) = Cluster::open(live_settings, keyspace, journal, pause)?;
+    let (cluster, bus) =
+        Cluster::open(live_settings, keyspace, journal, pause, security.between_nodes.clone())?;
     let (stop, stops) = mpsc::channel(1);
-    let node = Node::leak_new(live_settings, keyspace, journal, pause, cluster, stop);
+    let node = Node::leak_new(live_settings, keyspace, journal, pause, cluster, security, stop);
     if let Some(listener) = scrapes {
-        spawn_local(slotwise_common::metrics::serve(listener, || metrics::render(node)));
+        spawn_local(slotwise_common::metrics::serve(listener, node));
     }
     let workers = Workers::spawn(settings.threads.0, move |index, incoming| work(node, index, incoming))?;
 
     let is_ready = Notify::new();
     let live = async {
         start(node, bus).await?;
-        tracing::info!(address = %settings.bind, port = settings.port, threads = settings.threads.0, "the node is ready");
+        tracing::info!(address = %settings.bind, port = settings.port, tls_port = settings.tls_port, threads = settings.threads.0, "the node is ready");
         is_ready.notify_one();
         Err(node.cluster.failure().await)
     };
@@ -111,8 +116,9 @@ async fn work(node: &'static Node, index: usize, mut incoming: Incoming) {
         scripting::spawn(steward::tend_replicas(node));
         scripting::spawn(steward::pause_for_failovers(node));
         scripting::spawn(settlement::tend(node));
+        scripting::spawn(handoffs::tend(node));
     }
-    while let Some(socket) = incoming.next().await {
-        scripting::spawn(connection::serve(node, index, socket));
+    while let Some(arrival) = incoming.recv().await {
+        scripting::spawn(connection::serve(node, index, arrival));
     }
 }

@@ -1,12 +1,10 @@
 //! Keeps credentials out of the records of commands.
 
 use slotwise_common::command::Command;
+use slotwise_common::settings::CREDENTIALS;
 use slotwise_common::text::Keyword;
 
 const REDACTED: &[u8] = b"(redacted)";
-
-/// Settings that hold a credential on some server. A client may send them although a node has none.
-const SECRET_SETTINGS: [&str; 5] = ["requirepass", "masterauth", "masteruser", "primaryauth", "primaryuser"];
 
 /// The request's arguments, with a placeholder for each user name and password.
 pub(super) fn redacted<'a>(command: &Command, request: &[&'a [u8]]) -> impl Iterator<Item = &'a [u8]> {
@@ -23,13 +21,14 @@ pub(super) fn redacted<'a>(command: &Command, request: &[&'a [u8]]) -> impl Iter
         }
         match name {
             "auth" => secrets_ahead = usize::MAX,
+            "acl|setuser" if position == 1 => secrets_ahead = usize::MAX,
             "hello" if arg.is("auth") => secrets_ahead = 2,
             "hello" if arg.is("setname") => values_ahead = 1,
             "migrate" if position == 0 => values_ahead = 5,
             "migrate" if arg.is("auth") => secrets_ahead = 1,
             "migrate" if arg.is("auth2") => secrets_ahead = 2,
             "migrate" if arg.is("keys") => values_ahead = usize::MAX,
-            "config|set" if SECRET_SETTINGS.iter().any(|setting| arg.is(setting)) => secrets_ahead = 1,
+            "config|set" if CREDENTIALS.iter().any(|setting| arg.is(setting)) => secrets_ahead = 1,
             _ => {}
         }
         arg
@@ -47,6 +46,7 @@ mod tests {
         for request in [
             "AUTH ?",
             "auth ? ?",
+            "ACL SETUSER ? ? ?",
             "HELLO 3 AUTH ? ? SETNAME me",
             "HELLO 3 SETNAME auth AUTH ? ?",
             "MIGRATE auth 1 auth 0 5 COPY AUTH ? AUTH2 ? ? KEYS auth b",

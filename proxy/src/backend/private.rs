@@ -7,7 +7,7 @@ use slotwise_common::control::ControlConnection;
 use slotwise_common::resp::{Element, encode};
 
 use super::{Dialect, Fault};
-use crate::settings::ProxySettings;
+use crate::settings::Setup;
 
 /// Each worker keeps this many for reuse, for this long.
 const MAX_IDLE: usize = 256;
@@ -28,12 +28,8 @@ pub(crate) struct PrivateConnection {
 
 impl PrivateConnection {
     /// Returns only once the node has answered, so that no write is ever sent into a frozen one.
-    pub(crate) async fn open(
-        node: &Address,
-        dialect: Dialect,
-        settings: &ProxySettings,
-    ) -> Result<Self, Fault> {
-        let wire = ControlConnection::open(node, settings.connect_timeout.0).await?;
+    pub(crate) async fn open(node: &Address, dialect: Dialect, settings: &Setup) -> Result<Self, Fault> {
+        let wire = ControlConnection::open(node, &settings.to_nodes, settings.connect_timeout.0).await?;
         let mut connection = Self {
             node: node.clone(),
             wire,

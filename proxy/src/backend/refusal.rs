@@ -95,6 +95,7 @@ impl Refusal {
         if let Some(kind) = self.kind() {
             stats.redirects[kind].add(1);
         }
+        stats.retries.add(1);
         match self {
             Self::Moved(slot, owner) => atlas.patch(*slot, owner),
             Self::ClusterDown | Self::Loading | Self::NoRoute => atlas.refresh_soon(),
@@ -150,6 +151,10 @@ pub(crate) struct Attempts {
 impl Attempts {
     pub(crate) fn since(began: Instant) -> Self {
         Self { began, redirects: 0, pauses: 0 }
+    }
+
+    pub(crate) fn were_several(&self) -> bool {
+        self.redirects + self.pauses > 0
     }
 
     /// How long to wait before the next attempt, or `None` to give up. A first redirect is always followed.

@@ -64,10 +64,11 @@ impl Client {
 
     fn admit_input(&mut self, context: &mut Context) {
         let mut input = std::mem::take(&mut self.input);
-        let limits = RequestLimits::with_bulk_bytes(context.shared.settings.proto_max_bulk_len.0);
+        let limits = context.shared.settings.request_limits();
         let (mut args, mut rest) = (Args::new(), input.pending());
         self.session.last_active = context.now;
         for turn in 1.. {
+            let limits = if self.session.login.is_anonymous() { RequestLimits::BEFORE_LOGIN } else { limits };
             let (len, admission) = match self.scanner.scan(rest, limits, &mut args) {
                 Ok(Scanned::Request { len }) => {
                     (len, self.admit(context, Request { args: &args, frame: &rest[..len] }))
@@ -112,6 +113,11 @@ impl Client {
     fn admit(&mut self, context: &mut Context, request: Request) -> Admission {
         let command = table().resolve(request.args);
         let admission = match command {
+            _ if !self.session.login.is_free(&context.shared.users)
+                && let Some(admission) = self.intercept(context, command, request) =>
+            {
+                admission
+            }
             Ok(command) => {
                 self.session.last_command = command.name;
                 match context.handlings[command.id.index()] {

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_common::client_identity::{authenticate, write_hello};
+use slotwise_common::acl::{Denial, Login};
+use slotwise_common::client_identity::{Hello, write_hello};
 use slotwise_common::command::{Command, answer_command};
 use slotwise_common::number::parse_i64;
 use slotwise_common::resp::encode;
@@ -62,7 +63,10 @@ impl Client {
         let ok = |out: &mut Vec<u8>| out.extend_from_slice(encode::OK);
         match (local, args) {
             (Local::Quit | Local::Select, _) => ok(out),
-            (Local::Auth, _) => authenticate(args).map(|()| ok(out))?,
+            (Local::Auth, _) => {
+                let outcome = session.login.authenticate(&context.shared.users, args);
+                self.conclude_login(context, outcome).map(|()| ok(out))?
+            }
             (Local::ClientSetName, _) => session.identity.set_name(args[0]).map(|()| ok(out))?,
             (Local::ClientSetInfo, _) => session.identity.set_info(args[0], args[1]).map(|()| ok(out))?,
             (Local::ClientGetName, _) if session.identity.name.is_empty() => encode::null(out, protocol),
@@ -78,14 +82,20 @@ impl Client {
             (Local::Ping | Local::Echo, [message]) => encode::bulk(out, message),
             (Local::Ping | Local::Echo, _) => return Err(command.wrong_arity()),
             (Local::Hello, _) => {
-                session.dialect.protocol = session.identity.hello(args)?.unwrap_or(protocol);
+                let hello = Hello::parse(args)?;
+                let outcome = session.login.greet(&context.shared.users, hello.credentials);
+                self.conclude_login(context, outcome)?;
+                let session = &mut self.session;
+                hello.name.into_iter().for_each(|name| session.identity.name = name);
+                session.dialect.protocol = hello.protocol.unwrap_or(protocol);
                 write_hello(out, session.dialect.protocol, session.id, "standalone", "master");
             }
             (Local::Help, _) => answer_command(command, request.args, protocol, out)?,
             (Local::PubSub, _) => context.shared.census.answer(command, args, out)?,
             (Local::Reset, _) => {
                 session.release(context, self.key);
-                session.identity.name.clear();
+                session.identity.reset();
+                session.login = Login::initial(&context.shared.users);
                 session.dialect = Dialect::default();
                 encode::simple(out, "RESET");
             }
@@ -99,6 +109,12 @@ impl Client {
                 out,
             ),
         }
+        Ok(())
+    }
+
+    fn conclude_login(&mut self, context: &Context, outcome: Result<(), Denial>) -> Result<(), String> {
+        outcome.map_err(|denial| self.deny(context, denial))?;
+        self.session.login.name().clone_into(&mut self.session.identity.user);
         Ok(())
     }
 
@@ -117,7 +133,7 @@ impl Client {
             TopicKind::ALL.map(|kind| session.subscriptions.as_ref().map_or(0, |topics| topics.len(kind)));
         Some(format!(
             "id={} addr={address} laddr={local} name={} age={} idle={} flags={} db={} sub={sub} psub={psub} ssub={ssub} \
-             multi={} watch={} qbuf={} omem={} cmd={} user=default resp={} lib-name={} lib-ver={}\n",
+             multi={} watch={} qbuf={} omem={} cmd={} user={} resp={} lib-name={} lib-ver={}\n",
             session.id,
             session.identity.name,
             (context.now - session.opened).as_secs(),
@@ -129,6 +145,7 @@ impl Client {
             self.input.len(),
             self.unread_bytes(),
             session.last_command,
+            session.identity.user(),
             session.dialect.protocol.number(),
             session.identity.library_name,
             session.identity.library_version,

@@ -2,6 +2,7 @@
 //!
 //! Nothing here awaits or touches a backend socket. What takes time is handed to the worker as a `Job`.
 
+mod access;
 mod admission;
 mod context;
 mod local;
@@ -20,7 +21,7 @@ use pipeline::Pipeline;
 pub(crate) use session::{Session, Watch};
 use slotwise_common::buffer::ByteQueue;
 use slotwise_common::resp::RequestScanner;
-use tokio::net::TcpStream;
+use slotwise_common::socket::Socket;
 pub(crate) use transaction::Transaction;
 
 /// Replies are gathered up to this size while more are about to arrive.
@@ -29,7 +30,7 @@ const GATHERED_BYTES: usize = 32 * 1024;
 /// Who is at the other end.
 pub(crate) enum Peer {
     Socket {
-        socket: Rc<TcpStream>,
+        socket: Rc<Socket>,
         addresses: [SocketAddr; 2],
     },
     /// One of the proxy's own tasks, which reads the output buffer.
@@ -176,6 +177,11 @@ impl Client {
                 "client-reply-buffer-limit"
             } else if self.output.len() > settings.subscriber_buffer_limit.0 && self.session.is_subscriber() {
                 "subscriber-buffer-limit"
+            } else if self.is_backed_up
+                && self.session.login.is_anonymous()
+                && self.output.len() > slotwise_common::acl::ANONYMOUS_OUTPUT_BYTES
+            {
+                "the limit on unread replies before logging in"
             } else {
                 return;
             };

@@ -299,6 +299,9 @@ impl Pipeline {
             output.tail().extend_from_slice(&entry.bytes);
             self.reply_bytes -= entry.bytes.len();
             context.stats.latency.record(context.now - entry.began);
+            if entry.trouble.is_some_and(|trouble| trouble.attempts.were_several()) {
+                context.stats.retried_latency.record(context.now - entry.began);
+            }
             context.release_buffer(entry.bytes);
         }
     }

@@ -20,7 +20,7 @@ const RESUBSCRIPTION_TIME: Duration = Duration::from_secs(2);
 /// The part of an entry that only exists once something has gone wrong.
 #[derive(Debug)]
 pub(super) struct Trouble {
-    attempts: Attempts,
+    pub(super) attempts: Attempts,
     not_before: Option<Instant>,
     /// Where an ASK said to go next.
     pub(super) asked: Option<Address>,
@@ -186,6 +186,7 @@ impl Client {
             return pipeline.advance(context, slot);
         }
         context.links[link].is_serving = true;
+        context.stats.node_errors.add(reply.starts_with(b"-").into());
         let count = reply.starts_with(b":").then(|| audience(pipeline.entry(sequence), context));
         let counted = count.map(|count| encode::frame(|out| encode::header(out, b':', count)));
         pipeline.accept(context, sequence, counted.as_deref().unwrap_or(reply), &mut self.output);

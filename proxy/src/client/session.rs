@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use slotwise_common::acl::Login;
 use slotwise_common::client_identity::ClientIdentity;
 use slotwise_common::slot::Slot;
 
@@ -42,6 +43,7 @@ pub(crate) struct Session {
     pub(crate) last_active: Instant,
     pub(crate) last_command: &'static str,
     pub(crate) identity: ClientIdentity,
+    pub(crate) login: Login,
     pub(crate) dialect: Dialect,
     pub(crate) transaction: Option<Box<Transaction>>,
     pub(crate) watch: Option<Box<Watch>>,
@@ -57,6 +59,7 @@ impl Session {
             last_active: now,
             last_command: "NULL",
             identity: ClientIdentity::default(),
+            login: Login::default(),
             dialect,
             transaction: None,
             watch: None,

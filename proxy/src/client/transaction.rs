@@ -19,6 +19,7 @@ pub(crate) struct Transaction {
     needs_own_connection: bool,
     /// A command was refused, so EXEC will be too.
     pub(crate) is_doomed: bool,
+    pub(crate) has_script: bool,
 }
 
 impl Transaction {
@@ -95,6 +96,7 @@ impl Client {
         let watched = self.session.watch.as_ref().map(|watch| watch.slot);
         let transaction = self.session.transaction.get_or_insert_default();
         transaction.needs_own_connection |= matches!(handling, Handling::Local(Local::Select));
+        transaction.has_script |= super::access::runs_script(command);
         match transaction.add(
             request.frame,
             Plan::for_keys(command.key_args(request.args), Traits::of(command)),
@@ -106,9 +108,10 @@ impl Client {
     }
 
     fn exec(&mut self, context: &mut Context, request: Request) -> Admission {
-        let is_watching = self.session.watch.is_some();
+        let has_script = self.session.transaction.as_ref().is_some_and(|transaction| transaction.has_script);
+        let needs_guards = self.session.watch.is_some() || has_script && self.restriction(context).is_some();
         let is_plain = |transaction: &mut Box<Transaction>| {
-            transaction.is_doomed || !is_watching && !transaction.needs_own_connection
+            transaction.is_doomed || !needs_guards && !transaction.needs_own_connection
         };
         let Some(transaction) = self.session.transaction.take_if(is_plain) else {
             return self.operate(context, Operation::Exec, request.frame);

@@ -19,6 +19,7 @@ enum Filter {
     Address(usize, Vec<u8>),
     Subscriber(bool),
     OlderThan(i64),
+    User(Vec<u8>),
     Nobody,
 }
 
@@ -31,11 +32,12 @@ impl Filter {
             Self::Address(side, address) => addresses[*side].to_string().as_bytes() == address,
             Self::Subscriber(is_subscriber) => session.is_subscriber() == *is_subscriber,
             Self::OlderThan(seconds) => session.opened.elapsed().as_secs().cast_signed() >= *seconds,
+            Self::User(name) => session.identity.user().as_bytes() == name,
             Self::Nobody => false,
         }
     }
 
-    fn parse(mut args: &[&[u8]], own_id: u64, mut skips_self: bool) -> Result<Vec<Self>, String> {
+    fn parse(task: &Task<'_>, mut args: &[&[u8]], mut skips_self: bool) -> Result<Vec<Self>, String> {
         let mut filters = Vec::new();
         while let [name, value, rest @ ..] = args {
             args = rest;
@@ -60,13 +62,15 @@ impl Filter {
                     filters.push(Self::Nobody)
                 }
                 b"type" => return Err(format!("ERR Unknown client type '{}'", excerpt(value))),
-                b"user" if *value == b"default" => {}
+                b"user" if task.worker.shared.users.get(value).is_some() => {
+                    filters.push(Self::User(value.to_vec()))
+                }
                 b"user" => return Err(format!("ERR No such user '{}'", excerpt(value))),
                 b"skipme" if value.is("yes") || value.is("no") => skips_self = value.is("yes"),
                 _ => return Err(SYNTAX.to_owned()),
             }
         }
-        filters.extend(skips_self.then_some(Self::NotId(own_id)));
+        filters.extend(skips_self.then_some(Self::NotId(own_id(task))));
         if args.is_empty() { Ok(filters) } else { Err(SYNTAX.to_owned()) }
     }
 }
@@ -80,7 +84,7 @@ fn own_id(task: &Task<'_>) -> u64 {
 }
 
 pub(super) async fn list(task: &Task<'_>) -> Answer {
-    let filters = Filter::parse(&task.request[2..], own_id(task), false)?;
+    let filters = Filter::parse(task, &task.request[2..], false)?;
     let describe = move |core: &mut Core| -> Vec<_> {
         let clients =
             core.clients.iter().map(|(_, client)| client).filter(|client| admitted(&filters, client));
@@ -93,15 +97,29 @@ pub(super) async fn list(task: &Task<'_>) -> Answer {
 }
 
 pub(super) async fn kill(task: &Task<'_>) -> Answer {
-    let own_id = own_id(task);
     let filters = match task.request[2..] {
         [address] => vec![Filter::Address(0, address.to_vec())],
-        ref args => Filter::parse(args, own_id, true)?,
+        ref args => Filter::parse(task, args, true)?,
     };
-    let kill = move |Core { clients, context, .. }: &mut Core| {
-        let victims =
-            clients.iter_mut().map(|(_, client)| client).filter(|client| admitted(&filters, client));
-        let kill_one = |client: &mut Client| {
+    match (close(task, move |client| admitted(&filters, client)).await, task.request.len()) {
+        (0, 3) => Err("ERR No such client".to_owned()),
+        (_, 3) => Ok(encode::OK.to_vec()),
+        (killed, _) => integer(killed),
+    }
+}
+
+/// Returns how many connections have been closed.
+pub(super) async fn close(
+    task: &Task<'_>,
+    is_victim: impl Fn(&Client) -> bool + Clone + Send + 'static,
+) -> usize {
+    let own_id = own_id(task);
+    let close = move |Core { clients, context, .. }: &mut Core| {
+        let victims = clients
+            .iter_mut()
+            .map(|(_, client)| client)
+            .filter(|client| admitted(&[], client) && is_victim(client));
+        let close_one = |client: &mut Client| {
             if client.session.id == own_id {
                 // It still gets this reply.
                 client.input.clear();
@@ -111,13 +129,9 @@ pub(super) async fn kill(task: &Task<'_>) -> Answer {
             }
             client.touch(context);
         };
-        victims.map(kill_one).count()
+        victims.map(close_one).count()
     };
-    match (task.worker.on_all_workers(kill).await.into_iter().sum(), task.request.len()) {
-        (0, 3) => Err("ERR No such client".to_owned()),
-        (_, 3) => Ok(encode::OK.to_vec()),
-        (killed, _) => integer(killed),
-    }
+    task.worker.on_all_workers(close).await.into_iter().sum()
 }
 
 pub(super) async fn unblock(task: &Task<'_>) -> Answer {

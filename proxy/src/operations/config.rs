@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use slotwise_common::number::parse_i64;
 use slotwise_common::resp::{Element, elements, encode};
+use slotwise_common::settings::CREDENTIALS;
 use slotwise_common::text::excerpt;
 
 use super::fan_out::{Scope, choose};
@@ -20,13 +21,8 @@ const NODE_SETTINGS: &[&str] = &[
     "bind",
     "dir",
     "tls-",
-    "requirepass",
-    "masterauth",
-    "primaryauth",
-    "masteruser",
-    "primaryuser",
     "protected-mode",
-    "proto-max-bulk-len",
+    "proto-max-",
     "maxclients",
     "maxmemory-clients",
     "timeout",
@@ -46,6 +42,7 @@ pub(super) async fn get(task: &Task<'_>) -> Answer {
             settings.entry(name).or_insert(match name {
                 b"cluster-enabled" => b"no",
                 b"port" => port.as_bytes(),
+                _ if CREDENTIALS.iter().any(|secret| secret.as_bytes() == name) => b"",
                 _ => value,
             });
         }
@@ -59,7 +56,9 @@ pub(super) async fn get(task: &Task<'_>) -> Answer {
 
 pub(super) async fn set(task: &Task<'_>) -> Answer {
     let mut names = task.request[2..].iter().step_by(2).map(|name| excerpt(name).to_lowercase());
-    if let Some(name) = names.find(|name| NODE_SETTINGS.iter().any(|start| name.starts_with(start))) {
+    if let Some(name) =
+        names.find(|name| NODE_SETTINGS.iter().chain(&CREDENTIALS).any(|start| name.starts_with(start)))
+    {
         return Err(refusal(
             &format!("config set {name}"),
             "it could cut the proxy off from the nodes, or them from each other",

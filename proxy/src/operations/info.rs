@@ -80,7 +80,7 @@ pub(super) async fn run(task: &Task<'_>) -> Answer {
 fn render(mut info: InfoText, shared: &Shared, shards: &Shards, known_shards: usize) -> String {
     let stats = &shared.stats;
     info.section("Server", |info| {
-        info.process_fields("standalone", shared.settings.port.get(), shared.started);
+        info.process_fields("standalone", shared.settings.port, shared.started);
         info.field("run_id", &shared.run_id);
     });
     info.section("Clients", |info| {

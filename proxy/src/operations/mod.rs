@@ -1,5 +1,6 @@
 //! What the proxy does as tasks: everything that takes more than sending a request on.
 
+mod acl;
 mod blocking;
 mod clients;
 mod config;
@@ -95,6 +96,8 @@ pub(crate) async fn run(worker: Worker, Job { client, sequence, dialect, work }:
 
 async fn operate(task: &Task<'_>, operation: Operation) -> Answer {
     match operation {
+        Operation::Acl => acl::run(task).await,
+        Operation::RestrictedScript => acl::run_script(task).await,
         Operation::Blocking => blocking::run(task).await,
         Operation::ClientKill => clients::kill(task).await,
         Operation::ClientList => clients::list(task).await,

@@ -5,7 +5,7 @@ use slotwise_common::resp::{elements, encode};
 use slotwise_common::text::Keyword;
 
 use super::pursuit::{Pursuit, Verdict, exchange};
-use super::{Answer, Task, checked, programs};
+use super::{Answer, Task, acl, checked, programs};
 use crate::backend::PrivateConnection;
 use crate::client::{Transaction, Watch};
 use crate::pubsub::TopicKind;
@@ -59,8 +59,13 @@ async fn extend(task: &Task<'_>, mut watch: Box<Watch>, request: &Outbound) -> B
 pub(super) async fn exec(task: &Task<'_>) -> Answer {
     let (transaction, watch) =
         task.with_client(|client, _| (client.session.transaction.take(), client.session.watch.take()));
-    let Transaction { frames, len, plan, .. } = *transaction.unwrap_or_default();
-    let guards = watch.iter().flat_map(|watch| guards(watch, task.dialect.db)).collect::<Vec<_>>();
+    let Transaction { frames, len, plan, has_script, .. } = *transaction.unwrap_or_default();
+    let restriction = acl::restriction(task).filter(|_| has_script);
+    let is_restricted = restriction.is_some();
+    let guards: Vec<_> = restriction
+        .into_iter()
+        .chain(watch.iter().flat_map(|watch| guards(watch, task.dialect.db)))
+        .collect();
     let hidden = guards.len();
     let mut request = Outbound::transaction(guards.into_iter().chain([Outbound {
         frames: frames.clone(),
@@ -79,7 +84,7 @@ pub(super) async fn exec(task: &Task<'_>) -> Answer {
     }
     task.worker.release(connection);
     if !reply.starts_with(b"*") || reply.starts_with(b"*-") {
-        return Ok(reply);
+        return if is_restricted { acl::explain_abort(reply) } else { Ok(reply) };
     }
     Ok(client_reply(task, &frames, len, elements(&reply).skip(hidden)))
 }

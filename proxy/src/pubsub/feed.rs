@@ -11,7 +11,7 @@ use tokio::task::AbortHandle;
 
 use super::Topic;
 use crate::backend::{Dialect, Fault, PrivateConnection};
-use crate::settings::ProxySettings;
+use crate::settings::Setup;
 
 /// A silent node is pinged this often.
 const PING_PERIOD: Duration = Duration::from_millis(500);
@@ -44,7 +44,7 @@ impl Feed {
     pub(super) fn open(
         number: u64,
         node: Address,
-        settings: &'static ProxySettings,
+        settings: &'static Setup,
         reports: mpsc::Sender<Report>,
     ) -> Self {
         let (requests, queued) = mpsc::unbounded_channel();
@@ -117,7 +117,7 @@ impl Drop for Feed {
 async fn relay(
     number: u64,
     node: &Address,
-    settings: &ProxySettings,
+    settings: &Setup,
     mut requests: mpsc::UnboundedReceiver<Vec<u8>>,
     reports: &mpsc::Sender<Report>,
 ) -> Result<std::convert::Infallible, Fault> {

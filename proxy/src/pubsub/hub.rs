@@ -17,7 +17,7 @@ use super::census::{Census, Change};
 use super::feed::{Feed, Pending, Report};
 use super::{Message, Topic, TopicKind};
 use crate::backend::Refusal;
-use crate::settings::ProxySettings;
+use crate::settings::Setup;
 use crate::topology::{Atlas, Topology};
 
 const TICK: Duration = Duration::from_millis(20);
@@ -45,7 +45,7 @@ struct Move {
 struct Hub {
     census: &'static Census,
     atlas: &'static Atlas,
-    settings: &'static ProxySettings,
+    settings: &'static Setup,
     reports: mpsc::Sender<Report>,
     topology: Arc<Topology>,
     shards: Vec<Address>,
@@ -63,7 +63,7 @@ struct Hub {
 pub(crate) async fn run_hub(
     census: &'static Census,
     atlas: &'static Atlas,
-    settings: &'static ProxySettings,
+    settings: &'static Setup,
     mut changes: mpsc::UnboundedReceiver<Change>,
     deliver: impl AsyncFn(usize, Arc<Message>),
 ) {

@@ -51,6 +51,7 @@ pub(crate) enum Verb {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Operation {
+    Acl,
     Blocking,
     ClientKill,
     ClientList,
@@ -68,6 +69,8 @@ pub(crate) enum Operation {
     Keys,
     Kill,
     RandomKey,
+    /// A script that its node has to hold to the permissions of the proxy's user.
+    RestrictedScript,
     Scan,
     ScriptExists,
     /// A database that the nodes are not yet known to have.
@@ -156,6 +159,8 @@ fn handling(command: &Command) -> Handling {
         "asking" | "readonly" | "readwrite" => Refused(NO_CLUSTER),
         name if name.starts_with("cluster") => Refused(NO_CLUSTER),
         name if name.ends_with("|help") => local(Local::Help),
+        "acl|restrict" => Refused("it is what the proxy itself tells nodes"),
+        name if name.starts_with("acl|") => Alone(Operation::Acl),
         name if name.starts_with("pubsub") => local(Local::PubSub),
         "migrate" | "restore-asking" => Refused("it would move keys behind the cluster's back"),
         "swapdb" => Refused("a cluster cannot swap databases"),

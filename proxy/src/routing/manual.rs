@@ -19,7 +19,8 @@ fn through_the_proxy(command: &Command, handling: Handling) -> &'static str {
         Handling::Local(_)
         | Handling::Transaction(_)
         | Handling::Alone(
-            Operation::ClientKill
+            Operation::Acl
+            | Operation::ClientKill
             | Operation::ClientList
             | Operation::ClientUnblock
             | Operation::Subscribe(_),

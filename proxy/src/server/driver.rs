@@ -27,8 +27,8 @@ pub(super) async fn run(worker: Worker, mut incoming: Incoming, inbox: Option<mp
             }
         });
     }
-    while let Some(socket) = incoming.next().await {
-        spawn_local(worker.clone().serve_client(socket));
+    while let Some(arrival) = incoming.recv().await {
+        spawn_local(worker.clone().serve_client(arrival));
     }
 }
 

@@ -2,14 +2,32 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_common::metrics::Exposition;
 use slotwise_common::metrics::Kind::{Counter, Gauge};
+use slotwise_common::metrics::{Exposition, Subject};
 use slotwise_common::slot::Slot;
 
 use crate::shared::Shared;
 use crate::stats::{Failure, REDIRECT_KINDS};
 
-pub(super) fn render(shared: &Shared) -> String {
+impl Subject for &'static Shared {
+    fn metrics(self) -> String {
+        render(self)
+    }
+
+    /// A proxy with one shard out of reach still serves the others, and no other proxy would do better.
+    fn obstacle(self) -> Option<&'static str> {
+        let topology = self.atlas.load();
+        if self.is_draining.load(Relaxed) {
+            Some("the proxy is stopping")
+        } else if Slot::all().any(|slot| topology.owner(slot).is_none()) {
+            Some("some slots have no known owner")
+        } else {
+            (!topology.members.iter().any(|member| member.is_healthy)).then_some("no node can be reached")
+        }
+    }
+}
+
+fn render(shared: &Shared) -> String {
     let (stats, topology) = (&shared.stats, shared.atlas.load());
     let mut page = Exposition::new("slotwise_proxy");
 
@@ -42,6 +60,34 @@ pub(super) fn render(shared: &Shared) -> String {
         "cause",
         failures,
     );
+
+    page.single(
+        "retries_total",
+        Counter,
+        "Attempts that came back without having run.",
+        stats.total(|stats| &stats.retries),
+    );
+    page.histogram(
+        "retried_request_duration_seconds",
+        "The same time, for the requests that took more than one attempt.",
+        stats.workers().iter().map(|stats| &stats.retried_latency),
+    );
+    page.single(
+        "node_errors_total",
+        Counter,
+        "Nodes' error replies that were passed on to clients.",
+        stats.total(|stats| &stats.node_errors),
+    );
+    page.single(
+        "access_denials_total",
+        Counter,
+        "Wrong passwords, and requests beyond a user's permissions.",
+        shared.users.denials(),
+    );
+    let refreshes =
+        ["success", "failed"].into_iter().zip(shared.atlas.refreshes.iter().map(|count| count.get()));
+    page.labelled("topology_refreshes_total", Counter, "Looks at the cluster.", "outcome", refreshes);
+    page.single("memory_used_bytes", Gauge, "Memory allocated.", slotwise_common::allocator::used_bytes());
 
     page.single("connections", Gauge, "Clients connected.", shared.connected_clients.load(Relaxed));
     page.single(

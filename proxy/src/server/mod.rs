@@ -7,14 +7,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use slotwise_common::acl::Users;
 use slotwise_common::process::{Fatal, StopSignals, local_runtime, raise_file_limit, start_logging};
-use slotwise_common::workers::{Workers, listen};
+use slotwise_common::workers::{Doors, Workers, listen};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use crate::client::{Interruption, Peer};
 use crate::pubsub::{Census, run_hub};
-use crate::settings::ProxySettings;
+use crate::settings::{ProxySettings, Setup};
 use crate::shared::Shared;
 use crate::topology::discover;
 use crate::worker::{Core, Mail, Worker};
@@ -28,7 +29,7 @@ pub(crate) fn run(settings: ProxySettings) -> Result<(), Fatal> {
     if settings.seeds.is_empty() {
         return Err(Fatal("no seed is set: name a node with --seed HOST:PORT".to_owned()));
     }
-    start_logging(settings.loglevel);
+    start_logging(settings.loglevel, settings.log_format);
     raise_file_limit();
     let runtime = local_runtime()?;
     let outcome = runtime.block_on(serve(settings));
@@ -39,14 +40,17 @@ pub(crate) fn run(settings: ProxySettings) -> Result<(), Fatal> {
 
 async fn serve(settings: ProxySettings) -> Result<(), Fatal> {
     let mut signals = StopSignals::listen()?;
+    let users = Users::new(&settings.requirepass, settings.aclfile.clone())?;
     let (census, changes) = Census::new();
-    let shared = Shared::leak_new(settings, census);
+    let shared = Shared::leak_new(Setup::load(settings)?, users, census);
     let settings = &shared.settings;
     if settings.metrics_port != 0 {
         let scrapes = listen(settings.bind, settings.metrics_port, "metrics-port")?;
-        spawn_local(slotwise_common::metrics::serve(scrapes, || metrics::render(shared)));
+        spawn_local(slotwise_common::metrics::serve(scrapes, shared));
     }
-    let clients = listen(settings.bind, settings.port.get(), "port")?;
+    let clients = Doors::open(settings.bind, settings.port, settings.tls_port, || {
+        settings.tls_files().acceptor(settings.tls_auth_clients)
+    })?;
 
     let channels = (0..settings.threads.0).map(|_| mpsc::channel::<Mail>(MAILBOX_LEN));
     let (mailboxes, inboxes): (Vec<_>, Vec<_>) =
@@ -59,12 +63,13 @@ async fn serve(settings: ProxySettings) -> Result<(), Fatal> {
     spawn_local(run_hub(&shared.census, &shared.atlas, settings, changes, async move |worker, message| {
         let _ = mailboxes[worker].send(Box::new(move |core| core.deliver(&message))).await;
     }));
-    tracing::info!(address = %settings.bind, port = settings.port, threads = settings.threads.0, "the proxy is ready");
+    tracing::info!(address = %settings.bind, port = settings.port, tls_port = settings.tls_port, threads = settings.threads.0, "the proxy is ready");
 
     tokio::select! {
         failure = workers.deal(clients) => return Err(failure),
         () = signals.received() => {}
     }
+    shared.is_draining.store(true, Relaxed);
     tracing::info!(clients = shared.connected_clients.load(Relaxed), "draining");
     tokio::select! {
         () = drain(shared, mailboxes) => {}

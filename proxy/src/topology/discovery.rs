@@ -10,13 +10,13 @@ use slotwise_common::control::ControlConnection;
 
 use super::Atlas;
 use super::view::View;
-use crate::settings::{ProxySettings, ReadFrom};
+use crate::settings::{ReadFrom, Setup};
 
 /// The least time between two refreshes, however many redirects call for one.
 const DEBOUNCE: Duration = Duration::from_millis(50);
 
 /// Runs for the life of the proxy. Until a seed answers with slots, it goes on asking.
-pub(crate) async fn discover(atlas: &Atlas, settings: &ProxySettings) {
+pub(crate) async fn discover(atlas: &Atlas, settings: &Setup) {
     let mut discovery = Discovery {
         atlas,
         settings,
@@ -28,6 +28,7 @@ pub(crate) async fn discover(atlas: &Atlas, settings: &ProxySettings) {
     let mut last_problem = None;
     loop {
         let problem = discovery.refresh().await.err();
+        atlas.refreshes[usize::from(problem.is_some())].add(1);
         if problem != last_problem {
             match &problem {
                 Some(problem) => tracing::warn!(?problem, "waiting for the cluster"),
@@ -47,7 +48,7 @@ pub(crate) async fn discover(atlas: &Atlas, settings: &ProxySettings) {
 
 struct Discovery<'a> {
     atlas: &'a Atlas,
-    settings: &'a ProxySettings,
+    settings: &'a Setup,
     links: HashMap<Address, ControlConnection>,
     unreachable: Vec<Address>,
     /// The ids of the cluster's nodes. An address can pass to a node of another cluster.
@@ -108,7 +109,7 @@ impl Discovery<'_> {
         members.extend(topology.members.iter().filter(|member| !member.is_primary));
         members.sort_by_key(|member| !member.is_healthy || doubted.contains(&member.address));
         let mut problem = String::new();
-        let seeds = self.settings.seeds.iter().map(|seed| (seed, true));
+        let seeds = self.settings.seeds.iter().map(|seed| (&seed.address, true));
         for (node, is_seed) in members.into_iter().map(|member| (&member.address, false)).chain(seeds) {
             match self.ask(vec![node.clone()]).await.pop() {
                 Some(Ok(view)) if self.is_ours(&view) || is_seed && view.knows_slots() => return Ok(view),
@@ -122,10 +123,11 @@ impl Discovery<'_> {
     async fn ask(&mut self, nodes: Vec<Address>) -> Vec<std::io::Result<View>> {
         let (patience, reads_from_replicas) =
             (self.settings.connect_timeout.0, self.settings.read_from == ReadFrom::Replica);
+        let access = &self.settings.to_nodes;
         let asks = nodes.iter().map(|node| (node, self.links.remove(node))).map(|(node, link)| async move {
             let mut link = match link.filter(ControlConnection::is_reusable) {
                 Some(link) => link,
-                None => ControlConnection::open(node, patience).await?,
+                None => ControlConnection::open(node, access, patience).await?,
             };
             let text = link.call_text(&["CLUSTER", "NODES"]).await?;
             let mut view = View::parse(text.as_bytes(), node)

@@ -11,6 +11,7 @@ pub(crate) use discovery::discover;
 pub(crate) use map::Topology;
 use parking_lot::Mutex;
 use slotwise_common::address::Address;
+use slotwise_common::metrics::Counter;
 use slotwise_common::slot::Slot;
 use tokio::sync::Notify;
 pub(crate) use view::{Claim, View};
@@ -23,6 +24,8 @@ const MAX_SUSPECTS: usize = 64;
 pub(crate) struct Atlas {
     pub(crate) current: ArcSwap<Topology>,
     outdated: Notify,
+    /// Those that have succeeded, and those that have failed.
+    pub(crate) refreshes: [Counter; 2],
     suspects: Mutex<Vec<Address>>,
 }
 

@@ -7,9 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll};
 use std::time::Duration;
 
+use slotwise_common::acl::{self, Login};
 use slotwise_common::buffer::ByteQueue;
+use slotwise_common::process::room_for_clients;
 use slotwise_common::resp::encode;
-use tokio::net::TcpStream;
+use slotwise_common::socket::Socket;
+use slotwise_common::workers::Arrival;
 
 use super::{Core, Worker};
 use crate::backend::Dialect;
@@ -20,26 +23,30 @@ const LINGER: Duration = Duration::from_secs(1);
 
 impl Worker {
     /// The task of one client's connection.
-    pub(crate) async fn serve_client(self, socket: TcpStream) {
-        let Ok(addresses) = socket.peer_addr().and_then(|peer| Ok([peer, socket.local_addr()?])) else {
-            return;
-        };
+    pub(crate) async fn serve_client(self, arrival: Arrival) {
+        let Some(socket) = arrival.open().await else { return };
+        let Ok(addresses) = socket.addresses() else { return };
         let socket = Rc::new(socket);
         let id = self.shared.last_client_id.fetch_add(1, Relaxed) + 1;
-        let is_welcome =
-            (self.shared.connected_clients.fetch_add(1, Relaxed) as i64) < self.shared.settings.maxclients.0;
+        let (settings, others) = (&self.shared.settings, self.shared.connected_clients.fetch_add(1, Relaxed));
+        let refusal = match others as i64 >= settings.maxclients.0.min(room_for_clients()) {
+            true => Some("ERR max number of clients reached"),
+            false => (settings.protected_mode && self.shared.users.is_exposed_to(addresses[0].ip()))
+                .then_some(acl::PROTECTED),
+        };
         let key = self.with(|core| {
             let key = core.add_client(
                 Peer::Socket { socket: Rc::clone(&socket), addresses },
                 id,
                 Dialect::default(),
             );
-            if is_welcome {
-                core.context.stats.connections_accepted.add(1);
-            } else {
+            core.clients[key].session.login = Login::initial(&self.shared.users);
+            if let Some(refusal) = refusal {
                 core.context.stats.connections_rejected.add(1);
-                encode::error(core.clients[key].output.tail(), "ERR max number of clients reached");
+                encode::error(core.clients[key].output.tail(), refusal);
                 core.clients[key].input_has_ended = true;
+            } else {
+                core.context.stats.connections_accepted.add(1);
             }
             key
         });
@@ -50,9 +57,9 @@ impl Worker {
     }
 }
 
-async fn linger(socket: &TcpStream) {
+async fn linger(socket: &Socket) {
     let discard = async {
-        rustix::net::shutdown(socket, rustix::net::Shutdown::Write).ok()?;
+        socket.end_output().ok()?;
         loop {
             socket.readable().await.ok()?;
             match ByteQueue::default().read_from(socket) {
@@ -82,7 +89,7 @@ impl Core {
     }
 
     /// Ready when the socket is no longer needed.
-    fn poll_client(&mut self, key: usize, socket: &TcpStream, task: &mut task::Context) -> Poll<()> {
+    fn poll_client(&mut self, key: usize, socket: &Socket, task: &mut task::Context) -> Poll<()> {
         let client = &mut self.clients[key];
         // Input is read whatever else is stuck: many clients write a whole pipeline before they read.
         while !client.input_has_ended && socket.poll_read_ready(task).is_ready() {

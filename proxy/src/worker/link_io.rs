@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use slotwise_common::buffer::ByteQueue;
 use slotwise_common::resp::{MalformedReply, ReplyScanner};
-use tokio::net::TcpStream;
+use slotwise_common::socket::Socket;
 
 use super::{Core, Worker};
 use crate::backend::{Asker, Fault, LinkId, PrivateConnection};
@@ -59,7 +59,7 @@ impl Core {
     fn poll_link(
         &mut self,
         id: LinkId,
-        socket: &TcpStream,
+        socket: &Socket,
         replies: &mut Replies,
         task: &mut task::Context,
     ) -> Poll<Fault> {

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use slotwise_common::address::Address;
+use slotwise_common::socket::Socket;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::sync::mpsc::UnboundedReceiver;
@@ -42,14 +43,13 @@ impl Bus {
     pub(super) async fn converse(
         &'static self,
         link: LinkId,
-        mut socket: TcpStream,
+        socket: Socket,
         outbox: UnboundedReceiver<Parcel>,
     ) -> io::Result<()> {
-        socket.set_nodelay(true)?;
-        let (input, output) = socket.split();
+        socket.tcp().set_nodelay(true)?;
         tokio::select! {
-            result = self.read_frames(link, BufReader::new(input)) => result,
-            result = self.write_frames(link, output, outbox) => result,
+            result = self.read_frames(link, BufReader::new(&socket)) => result,
+            result = self.write_frames(link, &socket, outbox) => result,
         }
     }
 

@@ -10,8 +10,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
+use slotwise_common::socket::Socket;
+use slotwise_common::tls;
 use slotwise_common::workers::accept;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::coop::consume_budget;
 use tokio::task::{spawn_blocking, spawn_local};
@@ -77,6 +79,7 @@ impl Bus {
         match action {
             Action::Dial(link, address) => self.spawn_link(link, async move {
                 let socket = link::dial(self.cluster.settings.load().bind, &address).await?;
+                let socket = tls::connect(self.cluster.tls.connector.as_ref(), &address.host, socket).await?;
                 self.drive(|machine| machine.link_opened(link));
                 Ok(socket)
             }),
@@ -98,16 +101,15 @@ impl Bus {
         }
     }
 
-    fn spawn_link(
-        &'static self,
-        link: LinkId,
-        connect: impl Future<Output = io::Result<TcpStream>> + 'static,
-    ) {
+    fn spawn_link(&'static self, link: LinkId, connect: impl Future<Output = io::Result<Socket>> + 'static) {
         let (outbox, parcels) = mpsc::unbounded_channel();
         let task = spawn_local(async move {
             match async { self.converse(link, connect.await?, parcels).await }.await {
                 Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                     tracing::warn!("closing a bus link: {error}")
+                }
+                Err(error) if error.to_string().starts_with("TLS") => {
+                    tracing::warn!("a bus link has ended: {error}")
                 }
                 Err(error) => tracing::trace!(%error, "a bus link has ended"),
                 Ok(()) => {}
@@ -124,7 +126,7 @@ impl Bus {
             if let (Ok(remote), Ok(local)) = (socket.peer_addr(), socket.local_addr())
                 && let Some(link) = self.drive(|machine| machine.accept_link(remote.ip(), local.ip()))
             {
-                self.spawn_link(link, async { Ok(socket) });
+                self.spawn_link(link, tls::accept(self.cluster.tls.bus.as_ref(), socket));
             }
         }
     }

@@ -118,6 +118,10 @@ pub(crate) struct Machine {
     abdication: Option<Abdication>,
     /// When this primary lost some of its slots, but not all, to one of its replicas.
     replaced_at: Option<Millis>,
+    /// Offered slots that a replica has seen leave its shard. Its primary may not live to drop their keys.
+    departed: SlotSet,
+    /// How often this node has taken its primary's place.
+    pub(crate) promotions: u64,
     /// The IP address in nodes.conf may be that of an earlier run.
     knows_own_ip: bool,
     last_tick: Millis,
@@ -148,6 +152,8 @@ impl Machine {
             manual_failover: None,
             abdication: None,
             replaced_at: None,
+            departed: SlotSet::default(),
+            promotions: 0,
             revision: Revision::default(),
             handshakes: Vec::new(),
             bans: BTreeMap::new(),

@@ -64,6 +64,9 @@ impl Machine {
     pub(super) fn remove_from_offers(&mut self, slot: Slot) {
         for offer in self.topology.offers.iter_mut().filter(|offer| offer.slots.contains(slot)) {
             offer.slots.remove(slot);
+            if !self.topology.roster.myself().is_primary() {
+                self.departed.insert(slot);
+            }
             self.slot_news.changed.insert(slot);
             self.revision.0 += 1;
         }

@@ -186,5 +186,11 @@ impl Machine {
         let handovers = std::mem::take(&mut self.handovers);
         slots.into_iter().for_each(|slot| self.assign(slot, Some(self.my_id())));
         self.handovers = handovers;
+        self.promotions += 1;
+        for slot in std::mem::take(&mut self.departed).iter() {
+            if !self.is_in_shard_of(slot, self.my_id()) && !self.is_open(slot) {
+                self.slot_news.lost.insert(slot);
+            }
+        }
     }
 }

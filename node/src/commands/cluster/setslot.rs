@@ -92,6 +92,9 @@ pub(super) fn setslot(call: &mut Call) -> Outcome {
         check_no_migration(node, slot)?;
         let holds_keys = locks.slot(slot).has_keys();
         let change = machine.vet_slot_change(slot, change, holds_keys)?;
+        if let SlotChange::Migrating(target) = change {
+            node.migrations.handoffs.note_open(slot, target);
+        }
         let offset = tell_replicas(node, slot, [change]).filter(|_| waits);
         if offset.is_none() {
             machine.set_slot(slot, change, holds_keys)?;

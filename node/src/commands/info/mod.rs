@@ -30,7 +30,7 @@ fn info(call: &mut Call) -> Outcome {
     let (node, settings, stats) = (call.node, call.settings, &call.node.stats);
     let mut info = InfoText::new(call.args);
     info.section("Server", |info| {
-        info.process_fields("cluster", settings.port.get(), node.started);
+        info.process_fields("cluster", settings.port, node.started);
         info.field("run_id", &node.run_id);
     });
     info.section("Clients", |info| clients(info, node, settings));

@@ -8,7 +8,7 @@ use slotwise_common::resp::Protocol;
 use slotwise_common::slot::Slot;
 
 use crate::commands::prelude::*;
-use crate::commands::{dispatch, permission, room};
+use crate::commands::{acl, dispatch, permission, room};
 use crate::request::Context;
 use crate::request::routing::{self, Step};
 use crate::scripting::{Callee, Host, ScriptFlags, Watchdog};
@@ -100,6 +100,7 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         if command.flags.contains(Flags::NOSCRIPT) {
             return Err("ERR This Valkey command is not allowed from script".into());
         }
+        acl::check_in_script(self.call, command, request)?;
         let is_read_only =
             self.call.command.flags.contains(Flags::READONLY) || self.declares(ScriptFlags::NO_WRITES);
         if is_read_only && command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
@@ -207,6 +208,10 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
 impl Host for ScriptHost<'_, '_> {
     fn set_audience(&mut self, audience: Audience) {
         self.call.db.effects.audience = audience;
+    }
+
+    fn may_run(&mut self, command: &Command, request: &[&[u8]]) -> bool {
+        acl::verdict_for_script(self.call, command, request).is_ok()
     }
 
     fn tick(&mut self) -> Result<(), &'static str> {

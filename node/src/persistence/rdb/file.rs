@@ -139,7 +139,9 @@ impl<'a, R: Read> FileReader<'a, R> {
         let digits =
             header.iter().position(|byte| (b'1'..=b'9').contains(byte)).map(|start| &header[start..]);
         let version = match digits.and_then(parse_u64) {
-            Some(version) if version <= NEWEST_REDIS_VERSION.into() || version == VALKEY_9_VERSION.into() => {
+            Some(version)
+                if version <= NEWEST_REDIS_VERSION.into() || version == u64::from(VALKEY_9_VERSION) =>
+            {
                 version
             }
             _ => return Err(window.fault(format!("its format, {:?}, is not known", excerpt(header)))),

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use mlua::{BorrowedBytes, Lua, LuaString, MultiValue, Table, Value};
 use rustix::time::{ClockId, clock_gettime};
 use slotwise_common::REDIS_VERSION;
-use slotwise_common::command::table;
+use slotwise_common::command::{Unrunnable, table};
 use slotwise_common::number::DoubleText;
 use slotwise_common::resp::Protocol;
 use smallvec::SmallVec;
@@ -73,11 +73,17 @@ pub(super) fn for_running(lua: &Lua, state: &Rc<State>, fields: &Rc<Fields>) -> 
     })?;
     REPLICATION_TARGETS.into_iter().try_for_each(|(name, value)| api.raw_set(name, value))?;
     define(lua, &api, "replicate_commands", |_| Ok(true))?;
-    // The only user may run every command.
-    define(lua, &api, "acl_check_cmd", |args| match args.text(1)? {
-        Some(name) if table().named(&name).is_some() => Ok(true),
-        Some(_) => Err(raise("ERR Invalid command passed to server.acl_check_cmd()")),
-        None => Err(raise(NO_COMMAND)),
+    define(lua, &api, "acl_check_cmd", |args| {
+        let words =
+            (1..=args.len()).map(|place| Ok(args.text(place)?.as_deref().unwrap_or_default().to_vec()));
+        let words = words.collect::<mlua::Result<Vec<_>>>()?;
+        let request: Vec<_> = words.iter().map(Vec::as_slice).collect();
+        match table().resolve(&request) {
+            _ if request.is_empty() => Err(raise(NO_COMMAND)),
+            Ok(command) => Ok(fiber::with_host(|host| host.may_run(command, &request)) == Some(true)),
+            Err(Unrunnable::Arity(_)) => Err(raise("ERR Wrong number of args for server.acl_check_cmd()")),
+            Err(_) => Err(raise("ERR Invalid command passed to server.acl_check_cmd()")),
+        }
     })?;
     Ok(api)
 }

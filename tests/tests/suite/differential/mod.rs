@@ -116,8 +116,10 @@ fn the_command_table_matches_valkeys() {
     }
     let servers = [Kind::Slotwise, Kind::Valkey].map(|kind| Server::node(kind, ""));
     let [mut ours, mut theirs] = servers.each_ref().map(Server::client);
-    // MIGRATE cannot run inside a transaction or a script here.
-    for command in table().all().iter().filter(|command| command.name != "migrate") {
+    // MIGRATE cannot run inside a transaction or a script here, and a command without a version is Slotwise's own.
+    for command in
+        table().all().iter().filter(|command| command.name != "migrate" && !command.since.is_empty())
+    {
         let request = format!("HELLO 3\nCOMMAND INFO {}", command.name);
         assert_eq!(facts(&ours.pipeline(&request).items()[1]), facts(&theirs.pipeline(&request).items()[1]));
     }

@@ -130,7 +130,7 @@ fn a_replica_that_is_faulty_or_has_no_data_does_not_stand() {
     network.on(3, |machine| machine.hear_of_link(primary, LinkNews::Fault));
     assert_eq!(network.on(3, |machine| machine.fail_over(Failover::Force)), Err(Refusal::Faulty));
     network.run_for(10 * NODE_TIMEOUT);
-    assert_eq!(winners(&network), []);
+    assert!(winners(&network).is_empty());
 }
 
 #[test]
@@ -149,7 +149,7 @@ fn a_primary_that_restarts_with_less_than_its_replica_yields_to_it() {
         let mut network = Network::replicated(1, shards, 0, 1);
         network.restart(0);
         network.settle(2 * shards);
-        assert_eq!(winners(&network), []);
+        assert!(winners(&network).is_empty());
 
         network.run_for(NODE_TIMEOUT);
         let offset = network.nodes[shards].offset;
