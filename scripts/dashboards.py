@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -176,10 +176,37 @@ def cluster() -> dashboard.Dashboard:
             "Nodes that the proxies reach", "short", {"{{node}}": "min by (node) (slotwise_proxy_backend_up)"}
         ).graph(12),
     ]
-    return fill(board("Cluster"), {"Health": health, "Proxies": proxies, "Shards": shards})
+    waits = "node_cross_slot_lock_wait_seconds"
+    recovered = (
+        "round(sum by (outcome) (increase(slotwise_node_cross_slot_recoveries_total[$__rate_interval])))"
+    )
+    transactions = [
+        Panel(
+            "Transactions",
+            "ops",
+            {"{{outcome}}": f"sum by (outcome) ({rate('node_cross_slot_transactions_total')})"},
+        ).graph(),
+        Panel(
+            "Lock waits",
+            "s",
+            {
+                "mean": f"sum({rate(waits + '_sum')}) / clamp_min(sum({rate(waits + '_count')}), 1e-9)",
+                "p99": quantile(0.99, waits),
+            },
+        ).graph(),
+        Panel(
+            "Recoveries",
+            "short",
+            {"{{outcome}}": recovered, "intents": 'sum(slotwise_node_cross_slot_records{kind="intent"})'},
+        ).graph(),
+    ]
+    rows = {"Health": health, "Proxies": proxies, "Shards": shards, "Across slots": transactions}
+    return fill(board("Cluster"), rows)
 
 
-def fill(page: dashboard.Dashboard, rows: dict[str, Sequence[Builder[model.Panel]]]) -> dashboard.Dashboard:
+def fill(
+    page: dashboard.Dashboard, rows: Mapping[str, Sequence[Builder[model.Panel]]]
+) -> dashboard.Dashboard:
     for title, panels in rows.items():
         page.with_row(dashboard.Row(title))
         for panel in panels:

@@ -14,6 +14,7 @@ mod scripting;
 mod security;
 mod server;
 mod settings;
+mod spanning;
 mod stats;
 mod store;
 mod trace;

@@ -18,6 +18,7 @@ use crate::replication::Replication;
 use crate::scripting::{self, Scripts};
 use crate::security::Security;
 use crate::settings::NodeSettings;
+use crate::spanning::Ledger;
 use crate::stats::Stats;
 use crate::store::Keyspace;
 use crate::trace::{Monitors, SlowLog};
@@ -35,6 +36,7 @@ pub(crate) struct Node {
     pub(crate) saves: Saves,
     pub(crate) replication: Apart<Replication>,
     pub(crate) migrations: Apart<Migrations>,
+    pub(crate) ledger: Apart<Ledger>,
     pub(crate) stats: Stats,
     pub(crate) started: Instant,
     /// Tells this run of the process from others.
@@ -99,6 +101,7 @@ impl Node {
             saves: Saves::default(),
             replication: Apart::default(),
             migrations: Apart::default(),
+            ledger: Apart::default(),
             stats: Stats::new(workers),
             started: Instant::now(),
             run_id: slotwise_common::process::new_run_id(),

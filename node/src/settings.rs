@@ -215,6 +215,9 @@ slotwise_common::settings! {
         /// Whether CLUSTER SLOT-STATS also has each slot's time and traffic.
         cluster_slot_stats_enabled: bool = "cluster-slot-stats-enabled", "no", live;
 
+        /// Milliseconds for which a transaction across slots may wait for locks, run a script, or be silent.
+        cross_slot_timeout: Positive = "cross-slot-timeout", "5000", live;
+
         /// Only yes: cluster mode is always on.
         cluster_enabled: AlwaysCluster = "cluster-enabled", "yes", fixed;
         /// Only 16.
@@ -227,6 +230,10 @@ slotwise_common::settings! {
 }
 
 impl NodeSettings {
+    pub(crate) fn span_patience(&self) -> std::time::Duration {
+        std::time::Duration::from_millis(self.cross_slot_timeout.0.unsigned_abs())
+    }
+
     pub(crate) fn tls_files(&self) -> Files<'_> {
         Files {
             certificate: self.tls_cert_file.as_deref(),

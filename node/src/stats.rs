@@ -38,9 +38,24 @@ pub(crate) struct WorkerStats {
     pub(crate) keys_migrated_out: Counter,
     pub(crate) keys_migrated_in: Counter,
     pub(crate) error_replies: Counter,
+    pub(crate) spans: SpanStats,
     /// A gauge, which a reset leaves alone.
     pub(crate) blocked_clients: Counter,
     errors_by_code: Mutex<BTreeMap<String, u64>>,
+}
+
+/// About transactions across slots.
+#[derive(Default)]
+pub(crate) struct SpanStats {
+    pub(crate) committed: Counter,
+    /// Nothing was changed.
+    pub(crate) aborted: Counter,
+    pub(crate) interrupted: Counter,
+    pub(crate) lock_waits: Histogram,
+    /// Ordinary requests that found a transaction in their way.
+    pub(crate) delayed_requests: Counter,
+    pub(crate) recovered_commits: Counter,
+    pub(crate) recovered_aborts: Counter,
 }
 
 #[derive(Default)]

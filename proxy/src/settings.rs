@@ -69,6 +69,11 @@ slotwise_common::settings! {
         /// Who answers reads: primary, or replica, which may not have the latest writes.
         read_from: ReadFrom = "read-from", "primary", fixed;
 
+        /// Whether MGET, MSET, DEL, UNLINK, EXISTS and TOUCH are atomic over all of their slots, which is slower.
+        atomic_multi_key: bool = "atomic-multi-key", "no", fixed;
+        /// What becomes of a MULTI over several slots of Valkey or Redis nodes: refuse, or split, which is not atomic.
+        cross_slot_multi: CrossSlotMulti = "cross-slot-multi", "refuse", fixed;
+
         /// The most clients connected at once.
         maxclients: Ranged<1, { u32::MAX as i64 }> = "maxclients", "65000", fixed;
         /// The largest argument. It must not be above the nodes' own limit.
@@ -132,6 +137,13 @@ slotwise_common::choice! {
     pub(crate) enum ReadFrom {
         Primary = "primary",
         Replica = "replica",
+    }
+}
+
+slotwise_common::choice! {
+    pub(crate) enum CrossSlotMulti {
+        Refuse = "refuse",
+        Split = "split",
     }
 }
 

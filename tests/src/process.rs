@@ -69,6 +69,7 @@ impl Process {
     /// Sends SIGSTOP, and waits until every thread has stopped.
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
+
         let has_stopped = |thread: std::fs::DirEntry| {
             std::fs::read_to_string(thread.path().join("status"))
                 .is_ok_and(|status| status.contains("State:\tT"))

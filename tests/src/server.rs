@@ -59,7 +59,9 @@ impl Server {
                 Kind::Redis => Command::new("redis-server"),
             };
             if kind == Kind::Slotwise {
-                command.args(["node", "--metrics-port", &(port + 1).to_string()]);
+                command
+                    .args(["node", "--metrics-port", &(port + 1).to_string()])
+                    .env("CHECKPOINT_FILE", "checkpoint");
             }
             command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
             command.args(flags.replace("PORT", &port.to_string()).split_whitespace());

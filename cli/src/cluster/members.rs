@@ -231,6 +231,13 @@ pub(super) async fn remove(
         .filter(|node| node.is_primary())
         .map(|node| (survey.replicas_of(node).count(), *node))
         .collect();
+    for node in leaving.iter().filter(|node| node.is_primary()) {
+        // Another shard may still have to ask it whether a transaction has committed.
+        let is_spent =
+            async || Ok(matches!(node.peer.info("INFO stats").await?.get("cross_slot_decisions"), "" | "0"));
+        wait_until(&format!("all shards to hear of the transactions that {node} has decided"), is_spent)
+            .await?;
+    }
     for orphan in staying.iter().filter(|node| ids.contains(&node.follows)) {
         let home = homes
             .iter_mut()

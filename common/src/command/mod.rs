@@ -21,6 +21,8 @@ mod server;
 mod set;
 mod sort;
 mod sorted_set;
+mod spanning;
+mod split;
 mod stream;
 mod string;
 mod transaction;
@@ -28,6 +30,8 @@ mod transaction;
 pub use describe::answer_command;
 pub use entry::{Acl, Command, CommandId, Flags, Group};
 pub use keys::{CrossSlot, KeyFlags, KeyRun};
+pub use sort::sort_patterns;
+pub use split::{Merge, Split};
 pub use table::{CommandTable, Unrunnable, table};
 
 /// What a family's file needs to write its entries.
@@ -59,5 +63,6 @@ fn families() -> impl IntoIterator<Item = (Group, Vec<Command>)> {
         (Group::Stream, stream::entries()),
         (Group::String, string::entries()),
         (Group::Transactions, transaction::entries()),
+        (Group::Transactions, spanning::entries()),
     ]
 }

@@ -31,7 +31,7 @@ use tokio::sync::{Notify, watch};
 use self::bus::{Bus, Switchboard};
 pub(crate) use self::contact::{BUS_PORT_OFFSET, Contact, Label};
 use self::id::Millis;
-pub(crate) use self::id::{Epoch, JobName, NodeId};
+pub(crate) use self::id::{Epoch, JobName, NodeId, ShardId};
 use self::machine::{Config, Revision};
 pub(crate) use self::machine::{Direction, Failover, LinkNews, Machine, Refusal, Reset, SlotChange};
 pub(crate) use self::member::Member;

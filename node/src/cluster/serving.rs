@@ -69,7 +69,11 @@ impl Cluster {
         }
         // A replica's keys go when its primary says so.
         let lost = news.lost.iter().filter(|_| state.machine.is_primary());
-        let keys: usize = lost.map(|slot| self.journal.drop_slot(locks, slot)).sum();
+        let unexpected = |slot| {
+            let is_exported = locks.slot(slot).passage().is_some();
+            Some(self.journal.drop_slot(locks, slot)).filter(|_| !is_exported)
+        };
+        let keys: usize = lost.filter_map(unexpected).sum();
         if keys > 0 {
             tracing::warn!(
                 keys,

@@ -6,7 +6,7 @@ use slotwise_common::command::{Command, Flags};
 use slotwise_common::resp::split_request;
 
 use super::room::{OUT_OF_MEMORY, Room};
-use super::{acl, permission, pubsub, scripting};
+use super::{acl, permission, pubsub, scripting, spanning};
 use crate::clients::Paused;
 use crate::node::Node;
 use crate::request::routing::{self, Refusal, Step};
@@ -69,6 +69,7 @@ pub(super) fn admit(call: &mut Call, room: Room) -> Outcome {
         }
         Ok(()) => check_restrictions(call, room),
         Err(Refusal::InFlight(flight)) => call.suspend(Suspension::Retry(Box::pin(flight.landed()))),
+        Err(Refusal::Split) => spanning::begin_command(call),
         Err(Refusal::Reply(error)) => Err(error),
     };
     let Err(Error::Reply(reason)) = verdict else { return verdict };
@@ -93,6 +94,9 @@ fn route(call: &mut Call) -> Result<(), Refusal> {
             let name = call.command.name;
             return Err(Error::from(format!("ERR Command '{name}' not allowed inside a transaction")).into());
         }
+        if transaction.spans {
+            return Ok(());
+        }
         db = transaction.selected.unwrap_or(db);
     }
     match call.command.slot(call.request) {
@@ -106,6 +110,10 @@ fn route(call: &mut Call) -> Result<(), Refusal> {
 
 #[cold]
 fn check_restrictions(call: &mut Call, room: Room) -> Outcome {
+    // The nodes that have its keys will tell.
+    if call.session.transaction.as_ref().is_some_and(|transaction| transaction.spans) {
+        return Ok(());
+    }
     let (command, flags) =
         (call.command, effective_flags(call.node, call.command, call.request, call.session));
     if room == Room::Exhausted {
@@ -133,7 +141,7 @@ fn check_restrictions(call: &mut Call, room: Room) -> Outcome {
         && call.node.journal.is_relaying()
         && queued(command, call.session).iter().any(|(step, _)| step.takes_keys());
     if flags.contains(Flags::WRITE) && !is_routed_later {
-        permission::check_write(call)?;
+        permission::check_write(call.node, call.settings)?;
     }
     match room {
         Room::Awaited => call.suspend(Suspension::Retry(Box::pin(tokio::time::sleep(ROOM_POLL)))),

@@ -232,6 +232,12 @@ impl Batch<'_> {
         let slot = self.db.routed_slot;
         let basis = conclude(node, stats, settings, &mut self.db);
 
+        if let Some((_, is_waiting)) = &mut self.session.turn
+            && !std::mem::take(is_waiting)
+        {
+            self.session.turn = None;
+        }
+
         let ended = Instant::now();
         if has_run {
             let duration = ended - self.clock;
@@ -268,7 +274,7 @@ impl Batch<'_> {
         if self.session.asking && self.session.transaction.is_none() {
             self.session.asking = finished.is_some_and(|command| command.name == "asking");
         }
-        self.session.resumed_deadline = None;
+        (self.session.resumed_deadline, self.session.has_failed_to_span) = (None, false);
         if self.session.closing { Progress::Closing } else { Progress::Done }
     }
 

@@ -7,7 +7,7 @@ use slotwise_common::text::excerpt;
 
 use super::prelude::*;
 use crate::request::parse::ScanOptions;
-use crate::request::{Context, Suspension};
+use crate::request::{Context, Suspension, routing};
 use crate::store::table::Keyed;
 use crate::store::{DbIndex, Value};
 
@@ -21,14 +21,20 @@ pub(super) const HANDLERS: Handlers = &[
     ("swapdb", |_| Err("ERR SWAPDB is not allowed in cluster mode".into())),
 ];
 
+/// Whether a flush with these arguments frees the keys in the background.
+pub(super) fn is_async_flush(args: &[&[u8]]) -> Result<bool, Error> {
+    match args {
+        [] => Ok(true),
+        [mode] if mode.is("async") || mode.is("sync") => Ok(mode.is("async")),
+        _ => Err(Error::SYNTAX),
+    }
+}
+
 fn flush(call: &mut Call, databases: impl IntoIterator<Item = DbIndex>) -> Outcome {
-    let is_async = match call.args {
-        [] => true,
-        [mode] if mode.is("async") || mode.is("sync") => mode.is("async"),
-        _ => return Err(Error::SYNTAX),
-    };
+    let is_async = is_async_flush(call.args)?;
     // A key in flight would otherwise turn up on its target after the flush.
     let flight = call.db.lock_all().or_else(|| call.node.migrations.handover());
+    let flight = routing::await_turn(call, Slot::all()).or(flight);
     if let Some(flight) = flight.filter(|_| call.context == Context::Client) {
         return call.suspend(Suspension::Retry(Box::pin(flight.landed())));
     }

@@ -37,6 +37,7 @@ mod server;
 mod set;
 mod sort;
 mod sorted_set;
+mod spanning;
 mod stream;
 mod string;
 mod trace;
@@ -47,6 +48,7 @@ pub(crate) use executor::{Executor, Progress};
 pub(crate) use intake::Intake;
 pub(crate) use replay::Replayer;
 pub(crate) use room::Room;
+pub(crate) use spanning::{Participant, close_idle_links, recover_transactions};
 
 /// What a family's module needs to write its handlers.
 mod prelude {
@@ -85,6 +87,7 @@ const FAMILIES: &[dispatch::Handlers] = &[
     set::HANDLERS,
     sort::HANDLERS,
     sorted_set::HANDLERS,
+    spanning::HANDLERS,
     stream::HANDLERS,
     string::HANDLERS,
     trace::HANDLERS,

@@ -1,7 +1,7 @@
 //! Why a node may refuse a write whose keys it has.
 
 use crate::node::Node;
-use crate::request::{Call, Error, Outcome};
+use crate::request::{Error, Outcome};
 use crate::settings::NodeSettings;
 
 pub(super) const TOO_FEW_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
@@ -23,7 +23,7 @@ pub(super) fn refuses_writes(node: &Node, settings: &NodeSettings) -> bool {
         || lacks_replicas(node, settings)
 }
 
-pub(super) fn check_write(Call { node, settings, .. }: &Call) -> Outcome {
+pub(super) fn check_write(node: &Node, settings: &NodeSettings) -> Outcome {
     if !refuses_writes(node, settings) {
         Ok(())
     } else if node.journal.is_relaying() {

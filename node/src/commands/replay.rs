@@ -13,6 +13,7 @@ use crate::node::Node;
 use crate::persistence::log::Player;
 use crate::request::{Call, Context, Error, Reply, Session};
 use crate::settings::NodeSettings;
+use crate::spanning;
 use crate::store::{Db, DbIndex, unix_millis};
 
 pub(super) const LIMITS: RequestLimits = RequestLimits::with_bulk_bytes(u32::MAX as usize);
@@ -90,6 +91,9 @@ impl Replayer {
             }
             // Messages come over the bus, and scripts as their effects.
             "publish" | "spublish" | "script|load" | "script|flush" => {}
+            "ping" if request.len() == 2 && request[1].starts_with(spanning::TAG.as_bytes()) => {
+                return Ok(Some(command));
+            }
             "ping" => self.asides.statements.extend(request.get(1).copied().and_then(Statement::in_ping)),
             "cluster|syncslots" => self.asides.statements.extend(Statement::in_syncslots(&request[2..])),
             _ if command.name == "select" || is_effect(command) => return Ok(Some(command)),
@@ -112,6 +116,9 @@ impl Replayer {
         let is_wanted = !self.is_superseded();
         let outcome = steps.iter().filter(|_| is_wanted).try_for_each(|(command, request)| {
             (self.db.index, self.db.routed_slot) = (self.session.db, only_slot);
+            if command.name == "ping" {
+                return Ok(self.node.ledger.replay(request[1], &mut self.db)?);
+            }
             self.replies.clear();
             let mut call = Call {
                 node: self.node,

@@ -89,7 +89,8 @@ struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    fn parse(call: &Call<'a>, slot: Slot) -> Result<Self, Error> {
+    /// Patterns have to stay in `slot`, if there is one.
+    fn parse(call: &Call<'a>, slot: Option<Slot>) -> Result<Self, Error> {
         let (_, mut options) = call.leading::<1>()?;
         let mut query = Self {
             by: Pattern::Itself,
@@ -125,7 +126,7 @@ impl<'a> Query<'a> {
     }
 
     /// The last BY counts, except that one without a `*` turns sorting off for good.
-    fn take_by(&mut self, text: &'a [u8], slot: Slot) -> Outcome {
+    fn take_by(&mut self, text: &'a [u8], slot: Option<Slot>) -> Outcome {
         let pattern @ Pattern::Key { .. } = Pattern::parse(text) else {
             self.by = Pattern::Constant;
             return Ok(());
@@ -137,7 +138,7 @@ impl<'a> Query<'a> {
         Ok(())
     }
 
-    fn take_get(&mut self, text: &'a [u8], slot: Slot) -> Outcome {
+    fn take_get(&mut self, text: &'a [u8], slot: Option<Slot>) -> Outcome {
         let pattern = Pattern::parse(text);
         self.gets.push(pattern);
         if matches!(pattern, Pattern::Itself) { Ok(()) } else { check_slot("GET", text, slot) }
@@ -198,8 +199,8 @@ impl<'a> Query<'a> {
     }
 }
 
-fn check_slot(option: &str, pattern: &[u8], slot: Slot) -> Outcome {
-    if Slot::of_pattern(pattern) == Some(slot) {
+fn check_slot(option: &str, pattern: &[u8], slot: Option<Slot>) -> Outcome {
+    if slot.is_none() || Slot::of_pattern(pattern) == slot {
         return Ok(());
     }
     Err(format!(
@@ -235,10 +236,22 @@ fn copy(value: &Value, direction: Direction, places: Range<usize>) -> Result<Vec
     Ok(elements)
 }
 
+/// The keys that these patterns make of a value's elements, each with the field that is read, if it is a hash's.
+pub(super) fn lookups<'a>(patterns: &[&'a [u8]], value: &Value) -> Vec<(Vec<u8>, Option<&'a [u8]>)> {
+    let (elements, mut keys) =
+        (copy(value, Direction::Ascending, 0..usize::MAX).unwrap_or_default(), Vec::new());
+    for pattern in patterns {
+        if let Pattern::Key { prefix, suffix, field } = Pattern::parse(pattern) {
+            keys.extend(elements.iter().map(|element| ([prefix, element, suffix].concat(), field)));
+        }
+    }
+    keys
+}
+
 fn sort(call: &mut Call) -> Outcome {
     let (key, is_alone) = (call.args[0], call.context == Context::Client);
     let slot = Slot::of_key(key);
-    let mut query = Query::parse(call, slot)?;
+    let mut query = Query::parse(call, Some(slot).filter(|_| call.context != Context::Gathered))?;
     // A transaction or a script cannot be tried again once it has begun.
     let needs_every_key = is_alone
         && !matches!(

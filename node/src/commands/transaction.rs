@@ -4,8 +4,8 @@ use slotwise_common::command::{Command, CrossSlot, Flags};
 use slotwise_common::resp::{Args, encode, split_request};
 use slotwise_common::slot::Slot;
 
-use super::dispatch;
 use super::prelude::*;
+use super::{dispatch, spanning};
 use crate::request::routing::{self, Refusal, Step};
 use crate::request::{Suspension, Transaction, Watches};
 use crate::store::{DbIndex, Hold, Serving};
@@ -24,12 +24,13 @@ pub(super) fn enqueue(call: &mut Call) -> Outcome {
         encode::request(&mut request, call.request);
         transaction.bytes += request.capacity() + size_of::<(&Command, Vec<u8>)>();
         transaction.selected = selected_by(call.command, call.request).or(transaction.selected);
+        transaction.spans |= call.command.name == "span|slots";
         transaction.commands.push((call.command, request));
     }
     call.reply.simple("QUEUED")
 }
 
-fn selected_by(command: &Command, request: &[&[u8]]) -> Option<DbIndex> {
+pub(super) fn selected_by(command: &Command, request: &[&[u8]]) -> Option<DbIndex> {
     (command.name == "select").then(|| parse::db_index(request[1]).ok())?
 }
 
@@ -66,6 +67,9 @@ fn run_transaction(call: &mut Call, transaction: &Transaction, watches: Option<&
     if watches.is_some_and(|watches| watches.changed.is_raised()) {
         return call.reply.null_array();
     }
+    if transaction.spans {
+        return spanning::begin_transaction(call, transaction, watches);
+    }
     let requests: Vec<Args> =
         transaction.commands.iter().map(|(_, request)| split_request(request)).collect();
     let mut db = call.session.db;
@@ -98,6 +102,7 @@ fn run_transaction(call: &mut Call, transaction: &Transaction, watches: Option<&
     }
     match slot.map(|slot| routing::admit(call, slot, &steps)) {
         Some(Err(Refusal::Reply(error))) => return Err(error),
+        Some(Err(Refusal::Split)) => return spanning::begin_transaction(call, transaction, watches),
         Some(Err(Refusal::InFlight(flight))) => {
             return call.suspend(Suspension::Retry(Box::pin(flight.landed())));
         }
@@ -125,6 +130,9 @@ fn have_changed(call: &mut Call, watches: &Watches) -> bool {
     let mut may_be_elsewhere = false;
     for (slot, index, key) in &watches.keys {
         call.db.routed_slot = Some(*slot);
+        if call.db.locks.slot(*slot).holder().is_some() {
+            return true;
+        }
         // Looking removes a key that has expired, which counts as a change.
         let is_here = call.db.within(*index, |db| db.contains(key));
         // The target may have created it, and this node would never hear of that.
@@ -137,6 +145,7 @@ fn have_changed(call: &mut Call, watches: &Watches) -> bool {
 
 fn watch(call: &mut Call) -> Outcome {
     let (watches, db) = (call.session.watches.get_or_insert_default(), call.db.index);
+    watches.changed.token = call.session.token;
     for key in call.args {
         // A key that has already expired goes now, so that its removal is not taken for a change.
         call.db.peek(key);

@@ -224,8 +224,13 @@ impl<'a> Export<'a> {
             .map(drop)?;
         job.status().paused_at = Some(Instant::now());
         job.enter(State::Paused);
-        // A write that was admitted before holds its slot until it has been recorded.
-        job.slots.iter().for_each(|slot| _ = self.locks().slot(slot));
+        // A write that was admitted before holds its slot until it has been recorded, and so does a transaction.
+        for slot in job.slots.iter() {
+            let holder = self.locks().slot(slot).holder();
+            if let Some(holder) = holder {
+                holder.landed().await;
+            }
+        }
         while self.push_changes(outlet) > 0 {
             outlet.send().await?;
         }

@@ -13,6 +13,7 @@ use crate::node::Node;
 use crate::replication::LinkState;
 use crate::request::Error;
 use crate::scripting::OnConflict;
+use crate::spanning;
 use crate::store::table::Keyed;
 use crate::store::{Db, DbIndex, Locks, Snapshot, unix_millis};
 
@@ -23,6 +24,7 @@ const OPEN_SLOTS: &str = "cluster-slot-states";
 pub(crate) struct Image {
     keys: Snapshot,
     libraries: Vec<Vec<u8>>,
+    transactions: Vec<Vec<u8>>,
     mark: Option<Mark>,
     pub(crate) open_slots: String,
 }
@@ -38,6 +40,7 @@ impl Image {
         Ok(Self {
             keys: Snapshot::of(Slot::all(), locks),
             libraries: libraries.iter().map(|library| library.source.text.to_vec()).collect(),
+            transactions: node.ledger.encoded(),
             mark: node.journal.mark(),
             open_slots: String::new(),
         })
@@ -56,6 +59,7 @@ impl Image {
         if !self.open_slots.is_empty() {
             file.note(OPEN_SLOTS, &self.open_slots);
         }
+        self.transactions.iter().for_each(|record| file.binary_note(spanning::TAG, record));
         self.libraries.iter().for_each(|code| file.library(code));
         while let Some(detached) = self.keys.step(|db, entry| file.key(db, entry)) {
             detached.entries().try_for_each(|entry| file.large_key(detached.db, entry))?;
@@ -115,6 +119,14 @@ pub(crate) fn read(
     };
     while let Some(item) = file.next()? {
         match item {
+            Item::Note(name, record) if name == spanning::TAG.as_bytes() && purpose != Purpose::Check => {
+                db.locks.widen();
+                node.ledger
+                    .replay(&record, &mut db)
+                    .map_err(|reason| fault(file.offset(), reason.to_owned()))?;
+                db.effects.clear();
+                db.locks.release();
+            }
             Item::Note(name, value) => notes.take(&name, value),
             _ if purpose == Purpose::Check => {}
             Item::Library(code) => {
@@ -123,7 +135,11 @@ pub(crate) fn read(
                     return Err(fault(file.offset(), format!("a library does not load: {reason:?}")));
                 }
             }
-            Item::Key { entry, .. } if purpose == Purpose::LoadLive && entry.is_expired(db.now) => {}
+            // For an intent, time has stood still.
+            Item::Key { entry, .. }
+                if purpose == Purpose::LoadLive
+                    && entry.is_expired(db.now)
+                    && node.ledger.counts()[0] == 0 => {}
             Item::Key { db: index, entry, idle_seconds, frequency } => {
                 (db.index, db.routed_slot) = (index, Some(Slot::of_key(entry.key())));
                 if db.contains(entry.key()) {

@@ -80,7 +80,7 @@ impl Broker {
     /// Publishes and forgets the events. Notifications stay on their node.
     pub(crate) fn notify(&self, events: &mut Vec<Event>, settings: &NodeSettings) {
         let (wanted, limits) = (settings.notify_keyspace_events, &settings.client_output_buffer_limit);
-        for Event { name, db, key } in events.drain(..).filter(|_| self.has_topics.load(Relaxed)) {
+        for Event { name, db, key, .. } in events.drain(..).filter(|_| self.has_topics.load(Relaxed)) {
             let publish = |family: &str, subject: &[u8], message: &[u8]| {
                 let channel = [format!("__{family}@{db}__:").as_bytes(), subject].concat();
                 self.publish(false, &channel, message, limits);

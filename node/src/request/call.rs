@@ -21,6 +21,8 @@ pub(crate) enum Context {
     Script,
     /// For a blocked client, by whoever made its key ready.
     Waking,
+    /// Like `Nested`, on copies of keys that a coordinator has gathered from any slots.
+    Gathered,
 }
 
 /// A handler's whole world. When the handler starts, the arity has been checked, and the slot of

@@ -14,4 +14,4 @@ mod subscriptions;
 pub(crate) use call::{Call, Context};
 pub(crate) use error::{Error, Outcome};
 pub(crate) use reply::Reply;
-pub(crate) use session::{Replies, Session, Suspension, Transaction, Watches};
+pub(crate) use session::{Pending, Replies, Session, Suspension, Transaction, Watches};

@@ -1,14 +1,14 @@
 //! Whether a request runs on this node: Redis Cluster's MOVED, ASK, TRYAGAIN and CLUSTERDOWN.
 
 use slotwise_common::address::Address;
-use slotwise_common::command::{Command, Flags};
+use slotwise_common::command::{Command, Flags, Group};
 use slotwise_common::number::parse_i64;
 use slotwise_common::slot::Slot;
 use slotwise_common::text::Keyword;
 
 use super::call::{Call, Context};
 use super::error::Error;
-use crate::store::{DbIndex, Flight, Serving, unix_millis};
+use crate::store::{DbIndex, Flight, Serving, Standing, unix_millis};
 
 const UNASSIGNED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
 const UNSETTLED: Error =
@@ -28,12 +28,34 @@ impl Step<'_> {
         let flags = self.command.flags;
         flags.contains(Flags::MAY_REPLICATE) || !flags.contains(Flags::READONLY)
     }
+
+    pub(crate) fn runs_script(&self) -> bool {
+        self.command.group == Group::Scripting && self.command.takes_keys()
+    }
+
+    /// Whether it is about all keys of a database.
+    pub(crate) fn is_sweeping(&self) -> bool {
+        matches!(self.command.name, "dbsize" | "keys" | "randomkey" | "flushdb" | "flushall")
+    }
+
+    /// Whether a transaction across slots can hold it.
+    pub(crate) fn can_span(&self) -> bool {
+        match self.command.name {
+            "ping" | "echo" | "time" | "select" | "unwatch" | "publish" | "acl|restrict" | "span|slots" => {
+                true
+            }
+            "migrate" | "restore-asking" | "watch" | "ssubscribe" | "sunsubscribe" => false,
+            name => self.command.takes_keys() || self.is_sweeping() || name.starts_with("command"),
+        }
+    }
 }
 
 pub(crate) enum Refusal {
     Reply(Error),
     /// One of the keys, or their slot, is on its way to another node. Where it ends up decides who serves the request.
     InFlight(Flight),
+    /// It is a proxy's, and needs both sides of its half-moved slot.
+    Split,
 }
 
 impl From<Error> for Refusal {
@@ -53,6 +75,19 @@ pub(crate) fn admit(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), R
         call.db.now = unix_millis();
     }
     if is_settled && call.node.cluster.is_up() { Ok(()) } else { admit_unsettled(call, slot, steps) }
+}
+
+/// What a client's request has to wait for before it may use these slots. It keeps its place in their lines meanwhile.
+/// For several slots the locks have to be wide.
+pub(crate) fn await_turn(call: &mut Call, slots: impl Iterator<Item = Slot> + Clone) -> Option<Flight> {
+    let (locks, turn) = (&mut call.db.locks, &mut call.session.turn);
+    let ahead = slots
+        .clone()
+        .filter(|_| call.context == Context::Client)
+        .find_map(|slot| locks.ahead_of(turn.as_ref().map(|(turn, _)| turn), slot))?;
+    call.stats.spans.delayed_requests.add(turn.is_none().into());
+    turn.get_or_insert_with(|| (locks.line_up(slots.collect(), Standing::Request), true)).1 = true;
+    Some(ahead)
 }
 
 #[cold]
@@ -86,6 +121,15 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     {
         return Err(Refusal::InFlight(flight));
     }
+    // A transaction that holds a target may be waiting on the source for this very key to land.
+    let is_arrival =
+        call.command.name == "restore-asking" && !serving.is_owned() && !call.db.locks.slot(slot).is_sealed();
+    if call.session.transaction.is_none()
+        && !is_arrival
+        && let Some(ahead) = await_turn(call, std::iter::once(slot))
+    {
+        return Err(Refusal::InFlight(ahead));
+    }
     let keys = || {
         let with_keys = steps.iter().filter(|step| !step.command.takes_channels());
         with_keys.flat_map(|step| step.command.key_args(step.request).map(|key| (step.db, key)))
@@ -103,13 +147,21 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     if serving == Serving::Owned || is_migrate {
         return Ok(());
     }
+    let may_span = call.session.token.is_some()
+        && !call.session.has_failed_to_span
+        && !call.command.flags.contains(Flags::BLOCKING)
+        && !matches!(serving, Serving::Replicated { .. })
+        && steps.iter().all(Step::can_span);
+    let split = if may_span { Refusal::Split } else { TRY_AGAIN.into() };
     // Nobody knows on which side the key's namesake in the other database is.
-    if steps.iter().any(crosses_databases) {
-        return Err(TRY_AGAIN.into());
-    }
+    let crosses = steps.iter().any(crosses_databases);
     // Where a transaction's keys are is decided for all of them together, at EXEC.
-    if call.session.transaction.is_some() {
+    if call.session.transaction.is_some() && (may_span || !crosses) {
         return Ok(());
+    }
+    // A script may come to need any key of the slot.
+    if crosses || may_span && steps.iter().any(Step::runs_script) {
+        return Err(split);
     }
     let present = keys().filter(|(db, key)| call.db.within(*db, |db| db.contains(key))).count();
     let is_one_key = || keys().zip(keys().skip(1)).all(|(key, next)| key == next);
@@ -122,7 +174,7 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
             Err(redirect("ASK", slot, &to).into())
         }
         Serving::Importing { .. } if is_one_key() => Ok(()),
-        _ => Err(TRY_AGAIN.into()),
+        _ => Err(split),
     }
 }
 

@@ -19,7 +19,7 @@ use crate::node::Node;
 use crate::replication::confirmation::{Basis, Stake};
 use crate::replication::{Feed, Introduction};
 use crate::settings::NodeSettings;
-use crate::store::{DbIndex, Locks, WatchFlag};
+use crate::store::{DbIndex, Locks, Turn, WatchFlag};
 
 pub(crate) type Pending<T> = Pin<Box<dyn Future<Output = T>>>;
 
@@ -38,6 +38,10 @@ pub(crate) enum Suspension {
     Feeding(Box<Feed>),
     /// The connection is that of this migration's source from here on.
     Importing(Box<Job>),
+    /// Like `Deferred`, for a request that spans slots. Without a reply it is run again, as any client's would be.
+    Spanning(Pending<Option<Vec<u8>>>),
+    /// The connection is a coordinator's from here on.
+    Joining,
 }
 
 /// CLIENT REPLY's state.
@@ -75,6 +79,8 @@ pub(crate) struct Transaction {
     pub(crate) selected: Option<DbIndex>,
     /// A command was refused, so EXEC will be too.
     pub(crate) doomed: bool,
+    /// SPAN SLOTS is among the commands, so their keys may be anywhere.
+    pub(crate) spans: bool,
 }
 
 /// The keys given to WATCH.
@@ -101,6 +107,12 @@ pub(crate) struct Session {
     pub(crate) restriction: Option<Box<User>>,
     pub(crate) protocol: Protocol,
     pub(crate) db: DbIndex,
+    /// What SPAN HELLO has given a proxy.
+    pub(crate) token: Option<i64>,
+    /// The present request could not be run on both sides of its half-moved slot.
+    pub(crate) has_failed_to_span: bool,
+    /// The present request's place behind a transaction, and whether it is still waiting there.
+    pub(crate) turn: Option<(Turn, bool)>,
     pub(crate) asking: bool,
     pub(crate) readonly: bool,
     pub(crate) no_touch: bool,
@@ -137,6 +149,9 @@ impl Session {
             restriction: None,
             protocol: Protocol::default(),
             db: DbIndex::default(),
+            token: None,
+            has_failed_to_span: false,
+            turn: None,
             asking: false,
             readonly: false,
             no_touch: false,

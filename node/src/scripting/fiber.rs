@@ -8,14 +8,16 @@
 use std::cell::Cell;
 use std::future::poll_fn;
 use std::mem::ManuallyDrop;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::ptr::NonNull;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
 use std::thread::LocalKey;
 use std::time::Duration;
 
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
+use tokio::sync::Notify;
 
 use super::Host;
 
@@ -111,6 +113,27 @@ pub(super) fn wait(event: impl Future<Output = ()> + 'static) -> bool {
     // function while it is suspended. So this code is on that fiber, whose yielder is alive.
     unsafe { yielder.as_ref() }.suspend(Box::pin(event));
     true
+}
+
+/// Awaits a future from synchronous code, while the thread's other tasks go on. `None` outside `spawn`.
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> Option<T> {
+    struct Signal(Notify);
+
+    impl Wake for Signal {
+        fn wake(self: Arc<Self>) {
+            self.0.notify_one();
+        }
+    }
+
+    let signal = Arc::new(Signal(Notify::new()));
+    let (waker, mut future) = (Waker::from(Arc::clone(&signal)), pin!(future));
+    loop {
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return Some(output);
+        }
+        let signal = Arc::clone(&signal);
+        wait(async move { signal.0.notified().await }).then_some(())?;
+    }
 }
 
 /// What to do between two tries at a lock that a busy script holds.

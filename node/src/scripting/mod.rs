@@ -14,9 +14,9 @@ use parking_lot::Mutex;
 use slotwise_common::resp::Protocol;
 
 pub(crate) use self::cache::{Digest, Retention, ScriptCache};
-pub(crate) use self::fiber::{spawn, wait_a_moment};
+pub(crate) use self::fiber::{block_on, spawn, wait_a_moment};
 pub(crate) use self::libraries::{Libraries, OnConflict};
-pub(crate) use self::lua::{Delivery, Interpreter};
+pub(crate) use self::lua::{Delivery, Interpreter, MAX_WAITING_SCRIPTS};
 pub(crate) use self::program::{Callee, Kind, Library, Script, ScriptFlags};
 pub(crate) use self::running::{Spotlight, Watchdog};
 use crate::request::Outcome;

@@ -15,7 +15,7 @@ use slotwise_common::resp::{Args, RequestLimits, RequestScanner, Scanned, encode
 use slotwise_common::socket::Socket;
 use slotwise_common::workers::Arrival;
 
-use super::importer;
+use super::{importer, participation};
 use crate::clients::{Client, Dismissal, Modes};
 use crate::commands::{Executor, Progress};
 use crate::journal::Offset;
@@ -134,6 +134,7 @@ impl Connection {
                 tracing::warn!(client, ?address, "closed: {reason}");
             }
         }
+        self.session.turn = None;
         self.session.stop_listening(self.node);
         self.session.discard(&mut self.node.keyspace.locks());
         self.node.clients.remove(&self.session.client);
@@ -378,6 +379,22 @@ impl Connection {
                 return Ok(());
             }
             Some(Suspension::Deferred(reply)) => Some(self.meanwhile(reply).await?),
+            Some(Suspension::Spanning(reply)) => {
+                let reply = self.meanwhile(reply).await?;
+                self.session.has_failed_to_span = reply.is_none();
+                if reply.is_some() && self.session.transaction.is_some() {
+                    self.session.discard(&mut self.node.keyspace.locks());
+                }
+                reply
+            }
+            Some(Suspension::Joining) => {
+                self.input.consume(request_len);
+                self.session.closing = true;
+                self.session.stop_listening(self.node);
+                let link =
+                    importer::Link { socket: &self.socket, input: &mut self.input, output: &mut self.output };
+                return Ok(participation::serve(self.node, self.stats, &self.session, link).await?);
+            }
             Some(Suspension::Awaiting(reply)) => {
                 let reply = self.while_blocked(reply).await?;
                 self.session.closing = reply.is_none();

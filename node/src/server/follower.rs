@@ -232,6 +232,7 @@ impl Follower<'_> {
     fn discard_data(&self, db: &mut Db) {
         db.lock_all();
         Statement::forget_all(self.node, &mut db.locks);
+        self.node.ledger.clear();
         DbIndex::all().for_each(|index| db.within(index, |db| db.flush().free_later()));
         *self.node.scripts.libraries.lock() = Libraries::default();
         self.node.journal.disown_history();

@@ -48,6 +48,7 @@ pub(super) async fn tend_connections(node: &'static Node, worker: usize) {
         tokio::time::sleep(PERIOD).await;
         migration::keys::close_idle_links();
         Interpreter::tidy();
+        crate::commands::close_idle_links();
         if worker == 0 {
             node.stats.sample_rates();
         }

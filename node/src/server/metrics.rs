@@ -14,7 +14,9 @@ use crate::store::DbIndex;
 impl Subject for &'static Node {
     fn metrics(self) -> String {
         let mut page = Exposition::new("slotwise_node");
-        [traffic, cluster, migrations, durability].iter().for_each(|part| part(&mut page, self));
+        [traffic, cluster, migrations, transactions, durability]
+            .iter()
+            .for_each(|part| part(&mut page, self));
         page.finish()
     }
 
@@ -198,6 +200,52 @@ fn migrations(page: &mut Exposition, node: &Node) {
         "Migrations from this node that have ended.",
         ["method", "outcome"],
         counts,
+    );
+}
+
+fn transactions(page: &mut Exposition, node: &Node) {
+    let stats = &node.stats;
+    let outcomes = [
+        ("committed", stats.total(|stats| &stats.spans.committed)),
+        ("aborted", stats.total(|stats| &stats.spans.aborted)),
+        ("interrupted", stats.total(|stats| &stats.spans.interrupted)),
+    ];
+    page.labelled(
+        "cross_slot_transactions_total",
+        Counter,
+        "Transactions across slots that this node has coordinated.",
+        "outcome",
+        outcomes,
+    );
+    let waits = stats.workers().iter().map(|stats| &stats.spans.lock_waits);
+    page.histogram(
+        "cross_slot_lock_wait_seconds",
+        "Time taken to lock a transaction's slots on this node.",
+        waits,
+    );
+    page.single(
+        "cross_slot_delayed_requests_total",
+        Counter,
+        "Ordinary requests that waited for a transaction.",
+        stats.total(|stats| &stats.spans.delayed_requests),
+    );
+    let recoveries = [
+        ("committed", stats.total(|stats| &stats.spans.recovered_commits)),
+        ("aborted", stats.total(|stats| &stats.spans.recovered_aborts)),
+    ];
+    page.labelled(
+        "cross_slot_recoveries_total",
+        Counter,
+        "Intents ended without their coordinator.",
+        "outcome",
+        recoveries,
+    );
+    page.labelled(
+        "cross_slot_records",
+        Gauge,
+        "Intents and decisions in force.",
+        "kind",
+        ["intent", "decision"].into_iter().zip(node.ledger.counts()),
     );
 }
 

@@ -5,6 +5,7 @@ mod follower;
 mod housekeeping;
 mod importer;
 mod metrics;
+mod participation;
 mod recovery;
 mod shutdown;
 
@@ -117,6 +118,7 @@ async fn work(node: &'static Node, index: usize, mut incoming: Incoming) {
         scripting::spawn(steward::pause_for_failovers(node));
         scripting::spawn(settlement::tend(node));
         scripting::spawn(handoffs::tend(node));
+        scripting::spawn(crate::commands::recover_transactions(node, &node.stats.workers()[index]));
     }
     while let Some(arrival) = incoming.recv().await {
         scripting::spawn(connection::serve(node, index, arrival));

@@ -164,6 +164,17 @@ impl Db {
         Some(self.database(slot).entries.at(position))
     }
 
+    /// A copy of a key's entry, which has the parts of a large collection in common with it.
+    pub(crate) fn shared_copy(&mut self, key: &[u8]) -> Option<Entry> {
+        let slot = self.slot_of(key);
+        let position = self.locate(slot, key)?;
+        let entry = self.database(slot).entries.at_mut(position);
+        entry.share_parts();
+        let mut copy = entry.copied_as(key);
+        copy.set_access(entry.access());
+        Some(copy)
+    }
+
     pub(crate) fn contains(&mut self, key: &[u8]) -> bool {
         self.peek(key).is_some()
     }
@@ -398,7 +409,7 @@ impl Db {
     #[inline]
     pub(crate) fn record(&mut self, key: &[u8], class: EventClass, name: &'static str) {
         if self.recorded_events.intersects(class) {
-            self.events.push(Event { name, db: self.index, key: key.to_vec() });
+            self.events.push(Event { class, name: name.into(), db: self.index, key: key.to_vec() });
         }
     }
 }

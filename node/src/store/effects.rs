@@ -146,6 +146,14 @@ impl Db {
         }
     }
 
+    /// Adds a request that changes no key to the effects, so that it lasts exactly if they do.
+    pub(crate) fn annotate(&mut self, request: &[&[u8]]) {
+        if self.locks.keyspace.records_effects() {
+            self.effects.has_writes = true;
+            self.effects.push(self.index, Audience::all(), request);
+        }
+    }
+
     /// A handler has ended. Its request is its effect, unless it has changed nothing or has described that.
     #[inline]
     pub(crate) fn close_effects(&mut self, request: &[&[u8]]) {

@@ -25,7 +25,8 @@ bitflags::bitflags! {
 /// One notification, still to be published.
 #[derive(Debug)]
 pub(crate) struct Event {
-    pub(crate) name: &'static str,
+    pub(crate) class: EventClass,
+    pub(crate) name: std::borrow::Cow<'static, str>,
     pub(crate) db: DbIndex,
     pub(crate) key: Vec<u8>,
 }

@@ -196,10 +196,10 @@ impl Db {
         Some(Candidate { rank, place, fingerprint: Fingerprint::of(entry.key()), access, deadline })
     }
 
-    /// The entry, unless it is in flight or hidden.
+    /// The entry, unless it is in flight, hidden, or held by a transaction.
     fn entry_at_rest(&mut self, place: Place, position: Position) -> Option<&Entry> {
         let data = self.locks.slot(place.slot);
-        let entry = data.visible_entries(place.db)?.at(position);
+        let entry = data.visible_entries(place.db).filter(|_| data.holder().is_none())?.at(position);
         data.observers().is_none_or(|observers| observers.flight_of(entry.key()).is_none()).then_some(entry)
     }
 

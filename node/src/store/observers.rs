@@ -13,15 +13,19 @@ use super::table::{Keyed, Table};
 
 /// Raised when a key that a client watches changes. The slot's lock orders its reads and writes.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct WatchFlag(Arc<AtomicBool>);
+pub(crate) struct WatchFlag {
+    raised: Arc<AtomicBool>,
+    /// What a proxy knows its connection by.
+    pub(crate) token: Option<i64>,
+}
 
 impl WatchFlag {
     pub(crate) fn raise(&self) {
-        self.0.store(true, Relaxed);
+        self.raised.store(true, Relaxed);
     }
 
     pub(crate) fn is_raised(&self) -> bool {
-        self.0.load(Relaxed)
+        self.raised.load(Relaxed)
     }
 }
 
@@ -135,14 +139,22 @@ impl Observers {
     /// Returns whether the watch is new.
     pub(crate) fn watch(&mut self, db: DbIndex, key: &[u8], flag: &WatchFlag) -> bool {
         self.update(db, key, |interest| {
-            let is_new = !interest.watches.iter().any(|other| Arc::ptr_eq(&other.0, &flag.0));
+            let is_new = !interest.watches.iter().any(|other| Arc::ptr_eq(&other.raised, &flag.raised));
             interest.watches.extend(is_new.then(|| flag.clone()));
             is_new
         })
     }
 
     pub(crate) fn unwatch(&mut self, db: DbIndex, key: &[u8], flag: &WatchFlag) {
-        self.update(db, key, |interest| interest.watches.retain(|other| !Arc::ptr_eq(&other.0, &flag.0)));
+        self.update(db, key, |interest| {
+            interest.watches.retain(|other| !Arc::ptr_eq(&other.raised, &flag.raised))
+        });
+    }
+
+    /// Whether the connection with this token watches the key, and has seen no change.
+    pub(crate) fn is_unchanged(&self, db: DbIndex, key: &[u8], token: i64) -> bool {
+        let mut watches = self.interest(db, key).into_iter().flat_map(|interest| &interest.watches);
+        watches.any(|flag| flag.token == Some(token) && !flag.is_raised())
     }
 
     /// Tells the watchers of a key that it changed, and returns whether anyone is blocked on it.

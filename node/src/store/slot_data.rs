@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::capture::Capture;
 use super::database::{Database, DbIndex};
 use super::entry::Entry;
+use super::line::Place;
 use super::observers::Observers;
 use super::passage::{Passage, Stage};
 use super::serving::Serving;
@@ -25,6 +26,7 @@ struct Rare {
     observers: Observers,
     captures: Vec<Capture>,
     passage: Option<Passage>,
+    line: Vec<Arc<Place>>,
 }
 
 impl Default for SlotData {
@@ -108,11 +110,21 @@ impl SlotData {
         self.entries(db).filter(|_| !self.is_hidden())
     }
 
-    /// Whether it is this node's, and neither it nor any of its keys is moving.
+    /// Whether it is this node's, nobody is in line for it, and neither it nor any of its keys is moving.
     #[inline]
     pub(crate) fn is_settled(&self) -> bool {
         self.serving.is_none()
-            && self.rare.as_ref().is_none_or(|rare| rare.passage.is_none() && !rare.observers.has_flights())
+            && self.rare.as_ref().is_none_or(|rare| {
+                rare.passage.is_none() && !rare.observers.has_flights() && rare.line.is_empty()
+            })
+    }
+
+    pub(super) fn line(&self) -> &[Arc<Place>] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.line)
+    }
+
+    pub(super) fn update_line(&mut self, change: impl FnOnce(&mut Vec<Arc<Place>>)) {
+        self.update_rare(|rare| change(&mut rare.line));
     }
 
     pub(crate) fn update_observers<R>(&mut self, change: impl FnOnce(&mut Observers) -> R) -> R {
@@ -130,6 +142,7 @@ impl SlotData {
                 && rare.observers.is_empty()
                 && rare.captures.is_empty()
                 && rare.passage.is_none()
+                && rare.line.is_empty()
         });
         result
     }

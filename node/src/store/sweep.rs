@@ -7,7 +7,7 @@ use slotwise_common::slot::Slot;
 use super::database::DbIndex;
 use super::db::{Db, ReadyKey};
 use super::entry::Entry;
-use super::keyspace::Keyspace;
+use super::keyspace::{Custody, Keyspace};
 use super::observers::Flight;
 use super::table::Keyed;
 use super::{UnixMillis, reclaim};
@@ -81,7 +81,7 @@ impl Db {
             };
             if entries.at(position).is_expired(self.now) {
                 // The slot has to stay locked until the removal is in the journal.
-                if self.locks.is_wide() {
+                if self.locks.is_wide() && self.locks.slot(slot).holder().is_none() {
                     self.expire_at(slot, position);
                 }
                 self.locks.widen();
@@ -97,12 +97,14 @@ impl Db {
         chosen
     }
 
-    /// Locks every slot, and returns a flight that is under way in any of them.
+    /// Locks every slot, and returns a flight, or a primary's transaction, that is under way in any of them.
     pub(crate) fn lock_all(&mut self) -> Option<Flight> {
         self.locks.lock_all();
-        Slot::all()
-            .filter_map(|slot| self.locks.slot(slot).observers()?.any_flight())
-            .reduce(|first, _| first)
+        let is_primary = self.locks.keyspace.is_in(Custody::Primary);
+        Slot::all().find_map(|slot| {
+            let data = self.locks.slot(slot);
+            data.observers()?.any_flight().or_else(|| data.holder().filter(|_| is_primary))
+        })
     }
 
     /// Empties the database, after `lock_all`. Returns what it held, for the caller to free.
@@ -119,7 +121,8 @@ impl Db {
 
     /// Removes up to `limit` expired keys of a slot, and returns whether more may be left.
     pub(crate) fn expire_due(&mut self, slot: Slot, mut limit: usize) -> bool {
-        if self.locks.slot(slot).is_hidden() {
+        let data = self.locks.slot(slot);
+        if data.is_hidden() || data.holder().is_some() {
             return false;
         }
         let (keyspace, mut earliest) = (self.locks.keyspace, UnixMillis::MAX);

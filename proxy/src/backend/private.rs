@@ -20,6 +20,8 @@ pub(crate) struct PrivateConnection {
     pub(crate) dialect: Option<Dialect>,
     /// What CLIENT ID gave, by which the node can be told to unblock it.
     pub(crate) id: Option<i64>,
+    /// What other nodes know its watches by. Only Slotwise nodes give one.
+    pub(crate) token: Option<i64>,
     /// It may still watch keys, which its next user must not inherit.
     pub(crate) has_stale_watch: bool,
     /// It must not be used again.
@@ -35,10 +37,12 @@ impl PrivateConnection {
             wire,
             dialect: Some(Dialect::default()),
             id: None,
+            token: None,
             has_stale_watch: false,
             is_spent: false,
         };
         connection.id = Element::integer_of(&connection.call(&["CLIENT", "ID"]).await?);
+        connection.token = Element::integer_of(&connection.call(&["SPAN", "HELLO"]).await?);
         connection.prepare(dialect).await?;
         connection.wire.patience = settings.backend_timeout.0;
         Ok(connection)

@@ -20,6 +20,8 @@ pub(crate) enum Refusal {
     Ask(Address),
     /// The keys are on both sides of a migration.
     TryAgain,
+    /// A coordinator could not reach or lock all the slots, for this reason.
+    Postponed(String),
     ClusterDown,
     Loading,
     /// The node never got the request, or it is a read.
@@ -60,6 +62,9 @@ impl Refusal {
                 Some(if code == "ASK" { Self::Ask(target) } else { Self::Moved(slot, target) })
             }
             "TRYAGAIN" if detail.starts_with("Multiple keys request") => Some(Self::TryAgain),
+            "TRYAGAIN" if let Some(reason) = detail.strip_prefix("Not run across slots: ") => {
+                Some(Self::Postponed(reason.to_owned()))
+            }
             "CLUSTERDOWN"
                 if detail.starts_with("The cluster is down") || detail == "Hash slot not served" =>
             {
@@ -75,7 +80,7 @@ impl Refusal {
         match self {
             Self::Moved(..) => Some(0),
             Self::Ask(_) => Some(1),
-            Self::TryAgain => Some(2),
+            Self::TryAgain | Self::Postponed(_) => Some(2),
             Self::ClusterDown => Some(3),
             Self::Loading => Some(4),
             Self::Undelivered(_) | Self::NoRoute | Self::Misrouted | Self::Unprepared => None,
@@ -117,6 +122,7 @@ impl Refusal {
             Self::TryAgain => {
                 format!("its keys are split between {node} and another by an unfinished migration")
             }
+            Self::Postponed(reason) => reason,
             Self::ClusterDown => format!("{node} says that the cluster is down"),
             Self::Loading => format!("{node} is still loading its data"),
             Self::Undelivered(Fault::Unreachable(why)) => format!("{node} cannot be reached: {why}"),

@@ -9,7 +9,9 @@ use super::context::{Context, Job, Work};
 use super::pipeline::{Entry, Pipeline, State};
 use super::{Client, Interruption, Peer, Stall};
 use crate::pubsub::TopicKind;
-use crate::routing::{CROSS_SLOT, Handling, Local, Merge, Operation, Plan, Split, Traits, sort_pattern};
+use crate::routing::{
+    CROSS_SLOT, Handling, Local, Merge, Operation, Plan, Split, Traits, sort_pattern, sorts_across_slots,
+};
 
 /// Other clients get their turn after this many requests.
 const REQUESTS_PER_TURN: usize = 2048;
@@ -155,6 +157,9 @@ impl Client {
         }
         if matches!(command.name, "eval" | "eval_ro") {
             context.shared.scripts.remember(request.args[1]);
+        } else if command.name == "script|load" && self.session.transaction.is_some() {
+            // An EVALSHA behind it runs first.
+            context.shared.scripts.remember(request.args[2]);
         }
         match handling {
             Handling::Transaction(verb) => self.on_transaction_verb(context, verb, command, request),
@@ -232,13 +237,19 @@ impl Client {
     ) -> Admission {
         let Some(mut plan) = Plan::for_keys(command.key_args(request.args), traits) else {
             return match Merge::of(command) {
-                Some(merge) if (request.args.len() - 1).is_multiple_of(merge.step()) => {
+                Some(merge) if !(request.args.len() - 1).is_multiple_of(merge.step()) => {
+                    self.reply_error(context, command.wrong_arity())
+                }
+                Some(merge) if !context.shared.settings.atomic_multi_key => {
                     self.split(context, merge, traits, request)
                 }
-                Some(_) => self.reply_error(context, command.wrong_arity()),
-                None => self.reply_error(context, CROSS_SLOT),
+                _ if context.shared.atlas.can_span() => self.operate(context, Operation::Span, request.frame),
+                _ => self.reply_error(context, CROSS_SLOT),
             };
         };
+        if sorts_across_slots(command, request.args) && context.shared.atlas.can_span() {
+            return self.operate(context, Operation::Span, request.frame);
+        }
         if command.name.starts_with("sort") && sort_pattern(request.args).is_some() {
             return self.operate(context, Operation::Sort, request.frame);
         }

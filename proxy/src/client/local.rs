@@ -41,7 +41,7 @@ impl Client {
             _ => {}
         }
         let mut reply = context.lease_buffer();
-        if let Err(error) = self.run_locally(context, command, local, request, &mut reply) {
+        if let Err(error) = self.run_locally(context, command, local, request.args, &mut reply) {
             encode::error(&mut reply, error);
         }
         self.reply(context, |out| out.extend_from_slice(&reply));
@@ -49,15 +49,15 @@ impl Client {
         if local == Local::Quit { Admission::Last } else { Admission::Taken }
     }
 
-    fn run_locally(
+    pub(crate) fn run_locally(
         &mut self,
         context: &mut Context,
         command: &Command,
         local: Local,
-        request: Request,
+        request: &[&[u8]],
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
-        let (args, protocol) = (&request.args[command.name_len()..], self.session.dialect.protocol);
+        let (args, protocol) = (&request[command.name_len()..], self.session.dialect.protocol);
         let is_subscribed = self.is_in_subscribed_mode();
         let session = &mut self.session;
         let ok = |out: &mut Vec<u8>| out.extend_from_slice(encode::OK);
@@ -90,7 +90,7 @@ impl Client {
                 session.dialect.protocol = hello.protocol.unwrap_or(protocol);
                 write_hello(out, session.dialect.protocol, session.id, "standalone", "master");
             }
-            (Local::Help, _) => answer_command(command, request.args, protocol, out)?,
+            (Local::Help, _) => answer_command(command, request, protocol, out)?,
             (Local::PubSub, _) => context.shared.census.answer(command, args, out)?,
             (Local::Reset, _) => {
                 session.release(context, self.key);

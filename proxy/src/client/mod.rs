@@ -15,10 +15,11 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::task::Waker;
 
+pub(crate) use access::runs_script;
 pub(crate) use admission::refusal;
 pub(crate) use context::{Context, Job, Work};
 use pipeline::Pipeline;
-pub(crate) use session::{Session, Watch};
+pub(crate) use session::{Session, Watch, WatchedKey};
 use slotwise_common::buffer::ByteQueue;
 use slotwise_common::resp::RequestScanner;
 use slotwise_common::socket::Socket;

@@ -8,21 +8,41 @@ use slotwise_common::slot::Slot;
 
 use super::context::Context;
 use super::transaction::Transaction;
-use crate::backend::{Dialect, PrivateConnection};
+use crate::backend::{Dialect, IdleConnections, PrivateConnection};
 use crate::pubsub::Subscriptions;
 use crate::routing::{Plan, Traits};
 
-/// The keys that a client watches. They are all in one slot.
+/// The keys that a client watches.
+#[derive(Default)]
 pub(crate) struct Watch {
+    /// That of the first key.
     pub(crate) slot: Slot,
-    /// Each with its database.
-    pub(crate) keys: Vec<(u16, Vec<u8>)>,
+    pub(crate) has_other_slots: bool,
+    pub(crate) keys: Vec<WatchedKey>,
     /// Their total size, which counts against the query buffer limit.
     pub(crate) bytes: usize,
-    /// The connection on which the node watches them. Without one a change could be missed, so EXEC fails.
-    pub(crate) connection: Option<PrivateConnection>,
-    /// The node is importing the slot.
+    /// The connections on which nodes watch them, one for each node.
+    pub(crate) connections: Vec<PrivateConnection>,
+    /// One of those has broken. A change could have been missed, so EXEC fails.
+    pub(crate) is_lost: bool,
+    /// A node is importing the slot.
     pub(crate) is_asking: bool,
+}
+
+pub(crate) struct WatchedKey {
+    /// That of the connection which watches it.
+    pub(crate) token: Option<i64>,
+    pub(crate) db: u16,
+    pub(crate) key: Vec<u8>,
+}
+
+impl Watch {
+    pub(crate) fn end(self, idle: &mut IdleConnections) {
+        for mut connection in self.connections {
+            connection.has_stale_watch = true;
+            idle.put(connection);
+        }
+    }
 }
 
 /// What a client has written since WAIT last succeeded.
@@ -94,9 +114,8 @@ impl Session {
     }
 
     pub(crate) fn unwatch(&mut self, context: &mut Context) {
-        if let Some(mut connection) = self.watch.take().and_then(|watch| watch.connection) {
-            connection.has_stale_watch = true;
-            context.idle_connections.put(connection);
+        if let Some(watch) = self.watch.take() {
+            watch.end(&mut context.idle_connections);
         }
     }
 

@@ -7,7 +7,9 @@ use slotwise_common::slot::Slot;
 use super::Client;
 use super::admission::{Admission, Request, refusal};
 use super::context::Context;
-use crate::routing::{CROSS_SLOT, Handling, Local, Operation, Plan, Traits, Verb};
+use crate::routing::{CROSS_SLOT, Handling, Local, Operation, Plan, Traits, Verb, sorts_across_slots};
+use crate::settings::CrossSlotMulti;
+use crate::shared::Shared;
 
 /// The commands queued since MULTI.
 #[derive(Debug, Default)]
@@ -20,23 +22,32 @@ pub(crate) struct Transaction {
     /// A command was refused, so EXEC will be too.
     pub(crate) is_doomed: bool,
     pub(crate) has_script: bool,
+    /// It reaches beyond one slot.
+    pub(crate) spans: bool,
 }
 
 impl Transaction {
     pub(crate) const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
     pub(crate) const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 
-    /// Adds a command whose keys are in `plan`'s slot, if all others and the watched keys are too.
+    /// Adds a command, unless that takes the transaction beyond what the nodes can do. There is no plan for one that
+    /// needs several slots by itself.
     pub(crate) fn add(
         &mut self,
         frame: &[u8],
         plan: Option<Plan>,
         watched: Option<Slot>,
+        shared: &Shared,
     ) -> Result<(), &'static str> {
         let bound = self.plan.slot.or(watched);
-        let plan = plan
-            .filter(|plan| plan.slot.zip(bound).is_none_or(|(slot, bound)| slot == bound))
-            .ok_or(CROSS_SLOT)?;
+        if plan.is_none_or(|plan| plan.slot.zip(bound).is_some_and(|(slot, bound)| slot != bound)) {
+            let can_split = shared.settings.cross_slot_multi == CrossSlotMulti::Split
+                && plan.is_some()
+                && watched.is_none();
+            (shared.atlas.can_span() || can_split).then_some(()).ok_or(CROSS_SLOT)?;
+            self.spans = true;
+        }
+        let plan = plan.unwrap_or_default();
         self.plan.slot = self.plan.slot.or(plan.slot);
         self.plan.traits |= plan.traits & (Traits::WRITE | Traits::PROGRAM);
         self.needs_own_connection |= plan.traits.contains(Traits::PUBLISH);
@@ -89,7 +100,14 @@ impl Client {
                 | Handling::Local(Local::Ping | Local::Echo | Local::Select)
                 | Handling::Transaction(Verb::Unwatch)
         );
-        if !runs_on_a_node {
+        let can_span = context.shared.atlas.can_span();
+        let is_sweeping = matches!(
+            handling,
+            Handling::Alone(Operation::DbSize | Operation::Flush | Operation::Keys | Operation::RandomKey)
+        );
+        let is_wide =
+            can_span && (is_sweeping || handling.is_aside() || sorts_across_slots(command, request.args));
+        if !runs_on_a_node && !is_wide {
             return self
                 .refuse(context, refusal(command.name, "inside a transaction it would see only one node"));
         }
@@ -99,8 +117,9 @@ impl Client {
         transaction.has_script |= super::access::runs_script(command);
         match transaction.add(
             request.frame,
-            Plan::for_keys(command.key_args(request.args), Traits::of(command)),
+            Plan::for_keys(command.key_args(request.args), Traits::of(command)).filter(|_| !is_wide),
             watched,
+            context.shared,
         ) {
             Ok(()) => self.reply(context, |out| encode::simple(out, "QUEUED")),
             Err(error) => self.refuse(context, error.to_owned()),
@@ -111,7 +130,7 @@ impl Client {
         let has_script = self.session.transaction.as_ref().is_some_and(|transaction| transaction.has_script);
         let needs_guards = self.session.watch.is_some() || has_script && self.restriction(context).is_some();
         let is_plain = |transaction: &mut Box<Transaction>| {
-            transaction.is_doomed || !needs_guards && !transaction.needs_own_connection
+            transaction.is_doomed || !needs_guards && !transaction.spans && !transaction.needs_own_connection
         };
         let Some(transaction) = self.session.transaction.take_if(is_plain) else {
             return self.operate(context, Operation::Exec, request.frame);

@@ -37,10 +37,17 @@ pub(super) fn explain_abort(reply: Vec<u8>) -> Answer {
 
 pub(super) async fn run_script(task: &Task<'_>) -> Answer {
     let command = table().resolve(task.request).map_err(|reason| reason.message(task.request))?;
-    let plan = Plan::for_keys(command.key_args(task.request), Traits::of(command)).ok_or(CROSS_SLOT)?;
+
     if matches!(command.name, "eval" | "eval_ro") {
         task.worker.shared.scripts.remember(task.request[1]);
     }
+    let Some(plan) = Plan::for_keys(command.key_args(task.request), Traits::of(command)) else {
+        return if task.worker.shared.atlas.can_span() {
+            super::span::run(task).await
+        } else {
+            Err(CROSS_SLOT.to_owned())
+        };
+    };
     let mut request =
         Outbound::transaction(restriction(task).into_iter().chain([Outbound::new(task.request)]));
     request.plan.traits |= plan.traits & Traits::PROGRAM;

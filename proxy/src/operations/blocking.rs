@@ -78,7 +78,7 @@ impl Blocking {
     }
 
     /// Whether it takes from, or reads, one key at a time, so that its keys need not be together.
-    fn is_separable(&self) -> bool {
+    pub(super) fn is_separable(&self) -> bool {
         !matches!(self.command.name, "blmove" | "brpoplpush")
     }
 
@@ -187,13 +187,14 @@ pub(super) async fn run(task: &Task<'_>) -> Answer {
     let mut request = Blocking::parse(task.request)?;
     let traits = Traits::of(request.command);
     let plan = Plan::for_keys(request.keys(), traits);
-    if plan.is_none() && !request.is_separable() {
+    let may_spread = request.is_separable() || task.worker.shared.atlas.can_span();
+    if plan.is_none() && !may_spread {
         return Err(CROSS_SLOT.to_owned());
     }
     request.pin_stream_ends(task).await?;
     if let Some(plan) = plan
         && let Some(reply) =
-            wait_on_node(task, plan, request.deadline, request.is_separable(), || request.outbound()).await?
+            wait_on_node(task, plan, request.deadline, may_spread, || request.outbound()).await?
     {
         return Ok(reply);
     }
@@ -216,12 +217,12 @@ enum Stay {
     Abandoned,
 }
 
-/// `None` if the keys turn out to be on both sides of a migration and the command `is_separable`.
+/// `None` if the keys turn out to be on both sides of a migration and the command `may_spread` over nodes.
 pub(super) async fn wait_on_node(
     task: &Task<'_>,
     plan: Plan,
     deadline: Option<Instant>,
-    is_separable: bool,
+    may_spread: bool,
     mut outbound: impl FnMut() -> Outbound,
 ) -> Result<Option<Vec<u8>>, String> {
     let (blocked, mut pursuit) = (Blocked::new(task), Pursuit::new(task, plan.slot));
@@ -255,7 +256,7 @@ pub(super) async fn wait_on_node(
             // The node has become a replica, or MIGRATE has taken the stream.
             Ok(Stay::Answered(reply)) if reply.starts_with(b"-UNBLOCKED ") => Refusal::Unprepared,
             Ok(Stay::Answered(reply)) => match Refusal::of_reply(&reply, plan.slot, &node) {
-                Some(Refusal::TryAgain) if is_separable => return Ok(None),
+                Some(Refusal::TryAgain) if may_spread => return Ok(None),
                 Some(refusal) => refusal,
                 None => {
                     if has_data(&reply) {

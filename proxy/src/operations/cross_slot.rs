@@ -1,7 +1,7 @@
-//! Blocking pops and stream reads whose keys are on different nodes.
+//! Blocking commands whose keys are on different nodes.
 //!
-//! Blocking on several nodes at once could take two elements. Instead the keys are tried in order
-//! without blocking, and between rounds the proxy looks, without taking, until one has something.
+//! Blocking on several nodes at once could take two elements. Instead the proxy looks at the keys, without taking, until one
+//! has something, and then runs the command without blocking: across slots if the nodes can, and else on that key alone.
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use futures_util::future::select_all;
 use hashbrown::HashMap;
-use slotwise_common::resp::{elements, encode};
+use slotwise_common::resp::elements;
 use tokio::sync::Mutex;
 
 use super::blocking::{Blocked, Blocking, has_data};
-use super::{Answer, Task, checked};
+use super::{Answer, Task, checked, span};
+use crate::routing::Split;
 use crate::worker::Outbound;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(5);
@@ -52,8 +53,10 @@ impl Drop for Turn {
 
 pub(super) async fn run(task: &Task<'_>, request: &Blocking) -> Answer {
     let blocked = Blocked::new(task);
-    let attempts: Vec<_> =
-        (0..request.key_positions.len()).map(|index| alone(request, index, None)).collect();
+    // A move only waits for its source.
+    let awaited = || request.keys().take(if request.is_separable() { usize::MAX } else { 1 });
+    let attempts: Vec<_> = (0..awaited().count()).map(|index| alone(request, index, None)).collect();
+    let whole: Vec<_> = request.args.iter().map(Vec::as_slice).collect();
     if request.command.name == "xreadgroup" {
         let checks = (0..attempts.len()).map(|index| alone(request, index, Some(BEYOND_ALL_IDS))).collect();
         task.worker
@@ -62,11 +65,11 @@ pub(super) async fn run(task: &Task<'_>, request: &Blocking) -> Answer {
             .into_iter()
             .try_for_each(|reply| result_of(reply).map(drop))?;
     }
-    let turns: Vec<_> = request.keys().map(|key| Turn::at((task.dialect.db, key.to_vec()))).collect();
+    let turns: Vec<_> = awaited().map(|key| Turn::at((task.dialect.db, key.to_vec()))).collect();
     let mut held_turn = None;
     loop {
         // Looking first finds out, at no risk, whether the nodes answer while the client is still there.
-        let looks = request.keys().map(|key| Outbound::new(&[b"TYPE", key]));
+        let looks = awaited().map(|key| Outbound::new(&[b"TYPE", key]));
         let mut found = None;
         for (index, (look, attempt)) in looks.zip(&attempts).enumerate() {
             let kind =
@@ -76,7 +79,13 @@ pub(super) async fn run(task: &Task<'_>, request: &Blocking) -> Answer {
                 };
             // The first key is always tried, so that the node checks the request.
             if !request.reads_streams() && (index == 0 || kind != b"+none\r\n") {
-                found = taken(task, attempt, task.worker.route(task.dialect, attempt.clone()).await)?;
+                // A pop from the first key does not depend on the others.
+                found = if !request.is_separable() || index > 0 && task.worker.shared.atlas.can_span() {
+                    Some(checked(span::run(&Task { request: &whole, ..*task }).await?)?)
+                        .filter(|reply| has_data(reply))
+                } else {
+                    taken(task, attempt, task.worker.route(task.dialect, attempt.clone()).await)?
+                };
             }
             if found.is_some() {
                 break;
@@ -114,21 +123,12 @@ pub(super) async fn run(task: &Task<'_>, request: &Blocking) -> Answer {
 
 /// The request for one of its keys alone, inside a transaction, where it cannot block.
 fn alone(request: &Blocking, index: usize, id: Option<&[u8]>) -> Outbound {
-    let (first, count) = (request.key_positions[0], request.key_positions.len());
-    let mut args: Vec<&[u8]> = request.args[..first].iter().map(Vec::as_slice).collect();
-    if request.command.name.ends_with("mpop") {
-        args[first - 1] = b"1";
+    let mut args: Vec<_> = request.args.iter().map(Vec::as_slice).collect();
+    if let Some((own, id)) = args.get_mut(request.key_positions[index] + request.key_positions.len()).zip(id)
+    {
+        *own = id;
     }
-    args.push(&request.args[first + index]);
-    let rest = request.args[first + count..].iter().map(Vec::as_slice);
-    if request.reads_streams() {
-        // An id too many is kept, for the node to complain about.
-        args.extend(
-            rest.enumerate().filter(|(at, _)| *at == index || *at >= count).map(|(_, own)| id.unwrap_or(own)),
-        );
-    } else {
-        args.extend(rest);
-    }
+    let args = request.command.narrowed(&args, index);
     Outbound::transaction([Outbound::new(&args)])
 }
 
@@ -160,13 +160,7 @@ async fn read_all(
     if let Some(error) = error.filter(|_| streams.is_empty() || request.command.name == "xread") {
         return Err(error);
     }
-    // Each reply is an array or a map of one stream.
-    Ok(streams.first().map(|first| {
-        encode::frame(|out| {
-            encode::header(out, first[0], streams.len());
-            streams.iter().flat_map(|stream| elements(stream)).for_each(|part| out.extend_from_slice(part));
-        })
-    }))
+    Ok(Split::join_streams(&streams))
 }
 
 /// Returns, holding the turn, when the key has a value of the wanted type or cannot be looked at.

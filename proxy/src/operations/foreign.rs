@@ -55,6 +55,7 @@ async fn enqueue(task: &Task<'_>) -> Answer {
             &Outbound::new(task.request).frames,
             Some(plan),
             watched,
+            task.worker.shared,
         )
     })?;
     Ok(encode::frame(|out| encode::simple(out, "QUEUED")))

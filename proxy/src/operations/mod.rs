@@ -5,6 +5,7 @@ mod blocking;
 mod clients;
 mod config;
 mod cross_slot;
+mod exec;
 mod fan_out;
 mod foreign;
 mod info;
@@ -13,6 +14,7 @@ mod programs;
 mod pursuit;
 mod scan;
 mod sort;
+mod span;
 mod subscribe;
 mod survey;
 mod wait;
@@ -105,7 +107,7 @@ async fn operate(task: &Task<'_>, operation: Operation) -> Answer {
         Operation::ConfigGet => config::get(task).await,
         Operation::ConfigSet => config::set(task).await,
         Operation::DbSize => keyspace::size(task).await,
-        Operation::Exec => watch::exec(task).await,
+        Operation::Exec => exec::run(task).await,
         Operation::FanOut(fan) => fan_out::run(task, fan).await,
         Operation::Flush => keyspace::flush(task).await,
         Operation::Foreign => foreign::run(task).await,
@@ -117,6 +119,7 @@ async fn operate(task: &Task<'_>, operation: Operation) -> Answer {
         Operation::ScriptExists => programs::scripts_exist(task).await,
         Operation::Select => config::select(task).await,
         Operation::Sort => sort::run(task).await,
+        Operation::Span => span::run(task).await,
         Operation::Subscribe(kind) => subscribe::run(task, kind).await,
         Operation::Wait => wait::run(task).await,
         Operation::Watch => watch::watch(task).await,

@@ -56,14 +56,25 @@ impl<'a> Pursuit<'a> {
     }
 
     pub(super) async fn connect(&mut self) -> Result<PrivateConnection, String> {
+        self.connect_or_take(&mut Vec::new()).await.map(|(connection, _)| connection)
+    }
+
+    /// Takes the connection from `held` if that has one to the node, and says so.
+    pub(super) async fn connect_or_take(
+        &mut self,
+        held: &mut Vec<PrivateConnection>,
+    ) -> Result<(PrivateConnection, bool), String> {
         loop {
             let owner = || Some(self.worker.shared.atlas.load().destination(self.slot)?.address.clone());
             let Some(node) = self.asked.clone().or_else(owner) else {
                 self.refused(Refusal::NoRoute, None).await?;
                 continue;
             };
+            if let Some(place) = held.iter().position(|connection| connection.node == node) {
+                return Ok((held.swap_remove(place), true));
+            }
             match self.worker.private_connection(&node, self.dialect).await {
-                Ok(connection) => return Ok(connection),
+                Ok(connection) => return Ok((connection, false)),
                 Err(fault) => self.refused(Refusal::Undelivered(fault), Some(&node)).await?,
             }
         }

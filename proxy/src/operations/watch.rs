@@ -1,99 +1,74 @@
-//! WATCH, and the transactions that need a connection of their own.
+//! WATCH, and the transactions that run on the connection which watches their keys.
 
-use slotwise_common::number::parse_i64;
-use slotwise_common::resp::{elements, encode};
-use slotwise_common::text::Keyword;
+use slotwise_common::resp::encode;
+use slotwise_common::slot::Slot;
 
 use super::pursuit::{Pursuit, Verdict, exchange};
-use super::{Answer, Task, acl, checked, programs};
-use crate::backend::PrivateConnection;
-use crate::client::{Transaction, Watch};
-use crate::pubsub::TopicKind;
-use crate::routing::{CROSS_SLOT, Plan, Traits, requests};
+use super::{Answer, Task, checked, programs};
+use crate::backend::{PrivateConnection, Refusal};
+use crate::client::{Watch, WatchedKey};
+use crate::routing::{CROSS_SLOT, Traits};
 use crate::worker::Outbound;
 
 pub(super) async fn watch(task: &Task<'_>) -> Answer {
     let keys = &task.request[1..];
-    let slot =
-        Plan::for_keys(keys.iter().copied(), Traits::empty()).and_then(|plan| plan.slot).ok_or(CROSS_SLOT)?;
-    if task.with_client(|client, _| client.session.watch.as_ref().is_some_and(|watch| watch.slot != slot)) {
+    let slot = task.with_client(|client, _| {
+        client.session.watch.as_ref().map_or(Slot::of_key(keys[0]), |watch| watch.slot)
+    });
+    if keys.iter().any(|key| Slot::of_key(key) != slot) && !task.worker.shared.atlas.can_span() {
         return Err(CROSS_SLOT.to_owned());
     }
     // One key at a time, because several can get TRYAGAIN for as long as their slot is moving.
     for key in keys {
-        let request = Outbound::new(&[b"WATCH", *key]);
-        let mut watch = match task.with_client(|client, _| client.session.watch.take()) {
-            Some(watch) => extend(task, watch, &request).await,
-            None => {
-                let mut pursuit = Pursuit::new(task, Some(slot));
-                let (reply, connection) = pursuit.run(&request).await?;
-                checked(reply)?;
-                Box::new(Watch {
-                    slot,
-                    keys: Vec::new(),
-                    bytes: 0,
-                    connection: Some(connection),
-                    is_asking: pursuit.is_asking(),
-                })
-            }
-        };
-        watch.keys.push((task.dialect.db, key.to_vec()));
-        watch.bytes += key.len() + size_of::<(u16, Vec<u8>)>();
-        task.with_client(|client, _| client.session.watch = Some(watch));
+        let mut watch = task
+            .with_client(|client, _| client.session.watch.take())
+            .unwrap_or_else(|| Box::new(Watch { slot, ..Watch::default() }));
+        let outcome = add(task, &mut watch, key).await;
+        task.with_client(|client, _| {
+            client.session.watch = Some(watch).filter(|watch| !watch.keys.is_empty())
+        });
+        outcome?;
     }
     Ok(encode::OK.to_vec())
 }
 
-/// A key that the same node will not watch dooms the transaction, and the client tries again.
-async fn extend(task: &Task<'_>, mut watch: Box<Watch>, request: &Outbound) -> Box<Watch> {
-    if let Some(mut connection) = watch.connection.take()
-        && connection.prepare(task.dialect).await.is_ok()
-        && let Ok(Verdict::Ran(reply)) = exchange(&mut connection, request, watch.is_asking).await
-        && reply == encode::OK
-    {
-        watch.connection = Some(connection);
+async fn add(task: &Task<'_>, watch: &mut Watch, key: &[u8]) -> Result<(), String> {
+    let (request, slot) = (Outbound::new(&[b"WATCH", key]), Slot::of_key(key));
+    let mut pursuit = Pursuit::new(task, Some(slot));
+    loop {
+        let (mut connection, is_watching) = pursuit.connect_or_take(&mut watch.connections).await?;
+        let (node, token) = (connection.node.clone(), connection.token);
+        let verdict = async {
+            connection.prepare(task.dialect).await?;
+            exchange(&mut connection, &request, pursuit.is_asking()).await
+        };
+        let verdict = verdict.await;
+        match &verdict {
+            Ok(Verdict::Ran(reply)) if reply == encode::OK => watch.connections.push(connection),
+            Ok(_) if is_watching => watch.connections.push(connection),
+            Ok(_) => task.worker.release(connection),
+            Err(_) => watch.is_lost |= is_watching,
+        }
+        match verdict {
+            Ok(Verdict::Ran(reply)) => {
+                checked(reply)?;
+                watch.keys.push(WatchedKey { token, db: task.dialect.db, key: key.to_vec() });
+                watch.bytes += key.len() + size_of::<WatchedKey>();
+                watch.has_other_slots |= slot != watch.slot;
+                watch.is_asking |= pursuit.is_asking();
+                return Ok(());
+            }
+            Ok(Verdict::Refused(refusal)) => pursuit.refused(refusal, Some(&node)).await?,
+            Err(fault) => pursuit.refused(Refusal::Undelivered(fault), Some(&node)).await?,
+        }
     }
-    watch
-}
-
-pub(super) async fn exec(task: &Task<'_>) -> Answer {
-    let (transaction, watch) =
-        task.with_client(|client, _| (client.session.transaction.take(), client.session.watch.take()));
-    let Transaction { frames, len, plan, has_script, .. } = *transaction.unwrap_or_default();
-    let restriction = acl::restriction(task).filter(|_| has_script);
-    let is_restricted = restriction.is_some();
-    let guards: Vec<_> = restriction
-        .into_iter()
-        .chain(watch.iter().flat_map(|watch| guards(watch, task.dialect.db)))
-        .collect();
-    let hidden = guards.len();
-    let mut request = Outbound::transaction(guards.into_iter().chain([Outbound {
-        frames: frames.clone(),
-        replies: len,
-        plan,
-    }]));
-    request.plan.traits |= plan.traits;
-    task.note_writes(Plan { traits: plan.traits - Traits::PUBLISH, ..plan });
-    let ran = match watch {
-        Some(watch) => run_watched(task, *watch, &request).await?,
-        None => Some(Pursuit::new(task, plan.slot).run(&request).await?),
-    };
-    let Some((reply, mut connection)) = ran else { return task.null_array() };
-    if hidden > 1 || requests(&frames).any(|args| args[0].is("select")) {
-        connection.dialect = None;
-    }
-    task.worker.release(connection);
-    if !reply.starts_with(b"*") || reply.starts_with(b"*-") {
-        return if is_restricted { acl::explain_abort(reply) } else { Ok(reply) };
-    }
-    Ok(client_reply(task, &frames, len, elements(&reply).skip(hidden)))
 }
 
 /// Commands that make the node route the transaction by the watched keys too. If one of those is on
 /// the other side of a migration, where a change would go unseen, the node refuses.
-fn guards(watch: &Watch, db: u16) -> Vec<Outbound> {
+pub(super) fn guards(watch: &Watch, db: u16) -> Vec<Outbound> {
     let select = |db: u16| Outbound::new(&["SELECT", &db.to_string()]);
-    let guard = |(own_db, key): &(u16, Vec<u8>)| {
+    let guard = |WatchedKey { db: own_db, key, .. }: &WatchedKey| {
         let exists = Outbound::new(&[b"EXISTS", &key[..]]);
         if *own_db == db { vec![exists] } else { vec![select(*own_db), exists, select(db)] }
     };
@@ -101,12 +76,13 @@ fn guards(watch: &Watch, db: u16) -> Vec<Outbound> {
 }
 
 /// `None` if the node does not run it. That is never retried here: the client has to read again first.
-async fn run_watched(
+pub(super) async fn run_watched(
     task: &Task<'_>,
-    watch: Watch,
+    mut watch: Watch,
     request: &Outbound,
 ) -> Result<Option<(Vec<u8>, PrivateConnection)>, String> {
-    let Some(mut connection) = watch.connection.filter(|connection| connection.wire.is_reusable()) else {
+    let Some(mut connection) = watch.connections.pop().filter(|connection| connection.wire.is_reusable())
+    else {
         return Ok(None);
     };
     if connection.prepare(task.dialect).await.is_err() {
@@ -127,33 +103,4 @@ async fn run_watched(
         Err(fault) => pursuit.lost(&node, fault, request.plan.traits)?,
     };
     pursuit.refused(refusal, Some(&node)).await.map(|()| None)
-}
-
-/// EXEC's reply with this proxy's counts for PUBLISH. A SELECT that succeeded takes effect on the session.
-fn client_reply<'a>(
-    task: &Task<'_>,
-    frames: &[u8],
-    len: u32,
-    replies: impl Iterator<Item = &'a [u8]>,
-) -> Vec<u8> {
-    let mut out = Vec::new();
-    encode::array(&mut out, len as usize);
-    for (args, reply) in requests(frames).zip(replies) {
-        let published = [("publish", TopicKind::Channel), ("spublish", TopicKind::Shard)]
-            .into_iter()
-            .find(|(name, _)| args[0].is(name));
-        match published.filter(|_| reply.starts_with(b":")) {
-            Some((_, kind)) => {
-                encode::header(&mut out, b':', task.worker.shared.census.audience(kind, args[1]))
-            }
-            None => out.extend_from_slice(reply),
-        }
-        if args[0].is("select")
-            && reply == encode::OK
-            && let Some(db) = parse_i64(args[1]).and_then(|db| u16::try_from(db).ok())
-        {
-            task.with_client(|client, _| client.session.dialect.db = db);
-        }
-    }
-    out
 }

@@ -77,6 +77,8 @@ pub(crate) enum Operation {
     Select,
     /// SORT with patterns that name further keys.
     Sort,
+    /// A command whose keys are in several slots.
+    Span,
     Subscribe(TopicKind),
     Wait,
     Watch,
@@ -93,6 +95,21 @@ pub(crate) enum Fan {
     Longest,
     /// The least number. Like `AllSucceed`, but a shard that is down is an error.
     Least,
+}
+
+impl Handling {
+    /// Whether it is about the server rather than keys, so that a transaction can leave it to the proxy.
+    pub(crate) fn is_aside(self) -> bool {
+        use {Local::*, Operation::*};
+        matches!(
+            self,
+            Self::Local(
+                ClientGetName | ClientId | ClientInfo | ClientSetInfo | ClientSetName | Help | PubSub | Role
+            ) | Self::Alone(
+                Acl | ClientList | ConfigGet | ConfigSet | FanOut(_) | Info | Scan | ScriptExists | Wait
+            )
+        )
+    }
 }
 
 /// What a standalone server says, and what clients that probe for a cluster expect.
@@ -160,6 +177,7 @@ fn handling(command: &Command) -> Handling {
         name if name.starts_with("cluster") => Refused(NO_CLUSTER),
         name if name.ends_with("|help") => local(Local::Help),
         "acl|restrict" => Refused("it is what the proxy itself tells nodes"),
+        name if name.starts_with("span") => Refused("it is what the proxy and nodes say to each other"),
         name if name.starts_with("acl|") => Alone(Operation::Acl),
         name if name.starts_with("pubsub") => local(Local::PubSub),
         "migrate" | "restore-asking" => Refused("it would move keys behind the cluster's back"),

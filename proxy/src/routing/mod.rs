@@ -5,16 +5,15 @@ mod handling;
 #[cfg(test)]
 mod manual;
 mod programs;
-mod split;
 
 pub(crate) use foreign::{ForeignCommand, ForeignCommands};
 pub(crate) use handling::{Fan, Handling, Local, Operation, Verb, handlings};
 pub(crate) use programs::{Program, ScriptCache};
-use slotwise_common::command::{Command, Flags, Group, table};
+use slotwise_common::command::{Command, Flags, Group, sort_patterns, table};
 use slotwise_common::resp::{Args, ReplyScanner, split_request};
 use slotwise_common::slot::Slot;
-use slotwise_common::text::Keyword;
-pub(crate) use split::{Merge, Split};
+
+pub(crate) use slotwise_common::command::{Merge, Split};
 
 pub(crate) const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot; \
     give keys that are used together the same {hash tag}";
@@ -109,9 +108,15 @@ pub(crate) fn keys_of<'a>(frames: &'a [u8], foreign: &ForeignCommands) -> Vec<&'
 
 /// A BY or GET pattern by which SORT reads further keys of its own slot.
 pub(crate) fn sort_pattern<'a>(args: &[&'a [u8]]) -> Option<&'a [u8]> {
-    let patterns =
-        args[2..].windows(2).filter(|pair| pair[0].is("by") || pair[0].is("get")).map(|pair| pair[1]);
-    patterns
-        .filter(|pattern| pattern.contains(&b'*'))
-        .find(|pattern| Slot::of_pattern(pattern) == Some(Slot::of_key(args[1])))
+    sort_patterns(args)
+        .into_iter()
+        .find(|pattern| pattern.contains(&b'*') && Slot::of_pattern(pattern) == Some(Slot::of_key(args[1])))
+}
+
+/// Whether it is a SORT with a pattern that leads out of its key's slot.
+pub(crate) fn sorts_across_slots(command: &Command, args: &[&[u8]]) -> bool {
+    command.name.starts_with("sort")
+        && sort_patterns(args)
+            .into_iter()
+            .any(|pattern| Slot::of_pattern(pattern) != Some(Slot::of_key(args[1])))
 }

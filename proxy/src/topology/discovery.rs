@@ -1,6 +1,7 @@
 //! Keeps the snapshot current by asking nodes, on the main thread.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -8,8 +9,8 @@ use hashbrown::{HashMap, HashSet};
 use slotwise_common::address::Address;
 use slotwise_common::control::ControlConnection;
 
-use super::Atlas;
 use super::view::View;
+use super::{Atlas, Topology};
 use crate::settings::{ReadFrom, Setup};
 
 /// The least time between two refreshes, however many redirects call for one.
@@ -23,6 +24,7 @@ pub(crate) async fn discover(atlas: &Atlas, settings: &Setup) {
         links: HashMap::new(),
         unreachable: Vec::new(),
         ids: HashSet::new(),
+        spans: HashMap::new(),
         turn: 0,
     };
     let mut last_problem = None;
@@ -53,6 +55,8 @@ struct Discovery<'a> {
     unreachable: Vec<Address>,
     /// The ids of the cluster's nodes. An address can pass to a node of another cluster.
     ids: HashSet<String>,
+    /// Whether a node runs transactions across slots, for those that have been asked since they were last out of reach.
+    spans: HashMap<Address, bool>,
     /// Members take turns at being asked first.
     turn: usize,
 }
@@ -77,6 +81,7 @@ impl Discovery<'_> {
         views.extend(answers.into_iter().flatten().filter(|view| self.is_ours(view)));
 
         let (old, new) = (self.atlas.load(), self.atlas.load().merged(&views, &self.unreachable));
+        self.ask_about_spans(&new).await;
         if old.members != new.members {
             let down: Vec<_> = new
                 .members
@@ -93,6 +98,26 @@ impl Discovery<'_> {
             self.atlas.current.store(Arc::new(new));
         }
         Ok(())
+    }
+
+    async fn ask_about_spans(&mut self, topology: &Topology) {
+        let (settings, shards) = (self.settings, topology.shards());
+        let is_healthy = |node: &Address| topology.member(node).is_some_and(|member| member.is_healthy);
+        self.spans.retain(|node, _| is_healthy(node));
+        let new =
+            shards.iter().filter(|member| member.is_healthy && !self.spans.contains_key(&member.address));
+        let ask = async |node: &Address| {
+            let mut link =
+                ControlConnection::open(node, &settings.to_nodes, settings.connect_timeout.0).await.ok()?;
+            link.send_request(&["SPAN", "HELLO"]).await.ok()?;
+            Some((node.clone(), link.receive_bytes().await.ok()?.starts_with(b":")))
+        };
+        let answers = join_all(new.map(|member| ask(&member.address))).await;
+        self.spans.extend(answers.into_iter().flatten());
+        let known: Vec<_> = shards.iter().filter_map(|member| self.spans.get(&member.address)).collect();
+        if !known.is_empty() {
+            self.atlas.has_foreign_shard.store(known.contains(&&false), Relaxed);
+        }
     }
 
     fn is_ours(&self, view: &View) -> bool {

@@ -22,6 +22,8 @@ const MAX_SUSPECTS: usize = 64;
 /// Holds the snapshot that readers never lock, and takes word that it is out of date.
 #[derive(Default)]
 pub(crate) struct Atlas {
+    /// A primary has been found that is not a Slotwise node.
+    has_foreign_shard: std::sync::atomic::AtomicBool,
     pub(crate) current: ArcSwap<Topology>,
     outdated: Notify,
     /// Those that have succeeded, and those that have failed.
@@ -30,6 +32,11 @@ pub(crate) struct Atlas {
 }
 
 impl Atlas {
+    /// Whether the nodes run transactions across slots.
+    pub(crate) fn can_span(&self) -> bool {
+        !self.has_foreign_shard.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     pub(crate) fn load(&self) -> Arc<Topology> {
         self.current.load_full()
     }

@@ -22,7 +22,7 @@ fn attempt(seed: &Server, args: &str) -> (i32, String) {
 }
 
 #[track_caller]
-fn run(seed: &Server, args: &str) -> Json {
+pub fn run(seed: &Server, args: &str) -> Json {
     let (code, output) = attempt(seed, &format!("{args} --json --yes"));
     assert_eq!(code, 0, "{args}: {output}");
     serde_json::from_str(&output).unwrap()

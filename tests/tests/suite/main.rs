@@ -13,3 +13,4 @@ mod persistence;
 mod proxy;
 mod replication;
 mod security;
+mod spanning;

@@ -280,6 +280,12 @@ impl Machine {
         }
     }
 
+    /// The node that this one is moving the slot's keys to, or is itself if they are coming here.
+    pub(crate) fn receiver_of(&self, slot: Slot) -> Option<NodeId> {
+        self.transfer(slot)
+            .map(|transfer| if let Transfer::Migrating { to } = transfer { to } else { self.my_id() })
+    }
+
     fn transfer(&self, slot: Slot) -> Option<Transfer> {
         self.topology.transfers.get(&slot).copied()
     }

@@ -1,5 +1,6 @@
 //! The ownership of slots at the end of an atomic migration.
 
+use crate::cluster::ShardId;
 use slotwise_common::slot::Slot;
 use slotwise_common::slot_set::SlotSet;
 
@@ -75,8 +76,13 @@ impl Machine {
 
     /// The primary that answers for an offer's target now. `None` if its whole shard has been forgotten.
     pub(crate) fn addressee(&self, offer: &Offer) -> Option<&Member> {
+        self.spokesman(offer.target, offer.shard)
+    }
+
+    /// The peer that is likeliest to be the primary of a node's shard, or of `shard` if the node has been forgotten.
+    pub(crate) fn spokesman(&self, node: NodeId, shard: ShardId) -> Option<&Member> {
         let roster = self.roster();
-        let shard = roster.get(offer.target).map_or(offer.shard, |target| roster.shard_of(target));
+        let shard = roster.get(node).map_or(shard, |member| roster.shard_of(member));
         let members = roster.peers().iter().filter(|peer| roster.shard_of(peer) == shard);
         members.max_by_key(|peer| (peer.is_primary(), peer.liveness == Liveness::Alive, peer.epoch))
     }

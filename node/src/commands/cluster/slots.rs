@@ -74,6 +74,7 @@ pub(super) fn flushslot(call: &mut Call) -> Outcome {
     } else if call.args.get(1).is_some_and(|mode| !mode.is("sync") && !mode.is("async")) {
         return Err(Error::SYNTAX);
     }
+    super::keys::outwait_transactions(call, slot)?;
     let data = call.db.locks.slot(slot);
     let flight = data
         .observers()

@@ -140,6 +140,15 @@ fn totals(info: &mut InfoText, node: &Node) {
     info.field("instantaneous_input_kbps", format_args!("{:.2}", received / 1024.0));
     info.field("instantaneous_output_kbps", format_args!("{:.2}", sent / 1024.0));
     info.field("rejected_connections", stats.total(|stats| &stats.connections_rejected));
+    let [intents, decisions] = node.ledger.counts();
+    info.field("cross_slot_transactions", stats.total(|stats| &stats.spans.committed));
+    info.field(
+        "cross_slot_recoveries",
+        stats.total(|stats| &stats.spans.recovered_commits)
+            + stats.total(|stats| &stats.spans.recovered_aborts),
+    );
+    info.field("cross_slot_intents", intents);
+    info.field("cross_slot_decisions", decisions);
     info.field("sync_full", node.replication.full_syncs.load(Relaxed));
     info.field("sync_partial_ok", node.replication.partial_syncs.load(Relaxed));
     info.field("sync_partial_err", node.replication.refused_partial_syncs.load(Relaxed));

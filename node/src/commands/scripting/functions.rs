@@ -1,21 +1,15 @@
-//! FCALL and FUNCTION. Libraries change under the wide lock, so that a snapshot has all of a change or none.
+//! FUNCTION. Libraries change under the wide lock, so that a snapshot has all of a change or none.
 
 use slotwise_common::glob;
 use slotwise_common::text::excerpt;
 
-use super::{is_flush_mode, run};
+use super::is_flush_mode;
 use crate::commands::prelude::*;
 use crate::persistence::rdb;
 use crate::request::Reply;
 use crate::scripting::{Interpreter, Kind, Libraries, Library, OnConflict};
 
 const ENGINE: &str = "LUA";
-
-pub(super) fn fcall(call: &mut Call) -> Outcome {
-    let callee = call.node.scripts.libraries.lock().function(call.args[0]).ok_or("ERR Function not found")?;
-    let key_count = run::key_count(call, Error::fixed("ERR Bad number of keys provided"))?;
-    run::run(call, &callee, key_count)
-}
 
 pub(super) fn load(call: &mut Call) -> Outcome {
     let (code, options) = call.args.split_last().ok_or(Error::SYNTAX)?;

@@ -6,6 +6,7 @@ use hashbrown::HashSet;
 use slotwise_common::command::{Command, Flags, Unrunnable, table};
 use slotwise_common::resp::Protocol;
 use slotwise_common::slot::Slot;
+use slotwise_common::text::excerpt;
 
 use crate::commands::prelude::*;
 use crate::commands::{acl, dispatch, permission, room};
@@ -18,9 +19,30 @@ const NOT_LOCAL: Error = Error::fixed("ERR Attempted to access a non local key i
 const IN_FLIGHT: Error =
     Error::fixed("ERR Script attempted to access an undeclared key that is moving to another node");
 
+const HELD: Error = Error::fixed(
+    "ERR Script attempted to access an undeclared key that a transaction across slots has locked",
+);
+
+/// Where a script's keys are when they are not simply this node's.
+pub(in crate::commands) trait Remote {
+    /// Gives the reply, or `None` for a command that this node is to run.
+    fn run(&mut self, step: Step, protocol: Protocol) -> Result<Option<Vec<u8>>, Error>;
+
+    /// Like `Host::tick`.
+    fn tick(&mut self) -> Result<(), &'static str>;
+
+    fn is_out_of_memory(&self) -> bool;
+}
+
+fn undeclared(key: &[u8]) -> Error {
+    let advice = "pass it in KEYS, or give it the {hash tag} of a declared key";
+    format!("ERR Script attempted to access the undeclared key {:?}, which is outside the slots of its declared keys; {advice}", excerpt(key)).into()
+}
+
 /// A running script's hold on its call. Dropping it undoes what the script did to the session.
-pub(super) struct ScriptHost<'a, 'b> {
+pub(super) struct ScriptHost<'a, 'b, 'r> {
     call: &'a mut Call<'b>,
+    remote: Option<&'r mut dyn Remote>,
     watchdog: Watchdog<'b>,
     flags: Option<ScriptFlags>,
     declared_keys: &'b [&'b [u8]],
@@ -43,8 +65,13 @@ struct Caller {
     reply_len: usize,
 }
 
-impl<'a, 'b> ScriptHost<'a, 'b> {
-    pub(super) fn new(call: &'a mut Call<'b>, callee: &Callee, declared_keys: &'b [&'b [u8]]) -> Self {
+impl<'a, 'b, 'r> ScriptHost<'a, 'b, 'r> {
+    pub(super) fn new(
+        call: &'a mut Call<'b>,
+        callee: &Callee,
+        declared_keys: &'b [&'b [u8]],
+        remote: Option<&'r mut dyn Remote>,
+    ) -> Self {
         let (node, session) = (call.node, &call.session);
         let busy_after = Duration::from_millis(call.settings.busy_reply_threshold.0.unsigned_abs());
         Self {
@@ -60,7 +87,11 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
             slot: call.db.routed_slot,
             keys_here: HashSet::new(),
             is_cluster_up: node.cluster.is_up(),
-            is_out_of_memory: session.found_no_room && room::is_full(call.settings),
+            is_out_of_memory: remote.as_ref().map_or_else(
+                || session.found_no_room && room::is_full(call.settings),
+                |remote| remote.is_out_of_memory(),
+            ),
+            remote,
             caller: Caller {
                 db: session.db,
                 asking: session.asking,
@@ -86,9 +117,23 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         })?;
         self.admit(command, request).inspect_err(|_| self.call.stats.command(command).rejected.add(1))?;
         let limit = self.caller.reply_len + self.call.settings.lua_memory_limit.0;
+        if let Some(remote) = &mut self.remote
+            && let Some(reply) = remote.run(Step { command, request, db: self.call.session.db }, protocol)?
+        {
+            if let Some(error) = reply.strip_prefix(b"-") {
+                return Err(String::from_utf8_lossy(error.strip_suffix(b"\r\n").unwrap_or(error))
+                    .into_owned()
+                    .into());
+            }
+            self.call.reply.out.extend(reply);
+            return if self.call.reply.out.len() > limit { Err(Error::Overflow) } else { Ok(()) };
+        }
         let mut nested = self.call.nested(command, request);
         (nested.context, nested.reply.protocol, nested.reply.limit) = (Context::Script, protocol, limit);
         let outcome = dispatch::run_nested(&mut nested);
+        if self.remote.is_some() {
+            self.call.db.locks.release();
+        }
         // At once, so that they neither pile up nor fall behind what the script publishes.
         if !self.call.db.events.is_empty() {
             self.call.node.broker.notify(&mut self.call.db.events, self.call.settings);
@@ -106,8 +151,8 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         if is_read_only && command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return Err("ERR Write commands are not allowed from read-only scripts.".into());
         }
-        if command.flags.contains(Flags::WRITE) && !self.watchdog.has_written() {
-            permission::check_write(self.call)?;
+        if command.flags.contains(Flags::WRITE) && !self.watchdog.has_written() && self.remote.is_none() {
+            permission::check_write(self.call.node, self.call.settings)?;
         }
         // A script that has begun to write is let finish.
         if self.is_out_of_memory
@@ -117,19 +162,45 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         {
             return Err(room::OUT_OF_MEMORY);
         }
-        let slot = command.slot(request).map_err(|_| NOT_LOCAL)?;
-        self.call.db.routed_slot = slot;
-        match slot {
-            Some(slot) => self.route(slot, Step { command, request, db: self.call.session.db })?,
-            None if matches!(command.name, "flushall" | "flushdb") && self.call.db.lock_all().is_some() => {
-                return Err(IN_FLIGHT);
+        let step = Step { command, request, db: self.call.session.db };
+        // Through a proxy, what a script may use must not depend on which slots happen to share a node.
+        let is_proxied = self.call.session.token.is_some();
+        let stray = || command.key_args(request).find(|key| !self.is_in_declared_slot(key));
+        match (is_proxied || self.remote.is_some()).then(stray).flatten() {
+            Some(key) if self.remote.is_some() || !self.declared_keys.is_empty() => {
+                return Err(undeclared(key));
             }
-            None => {}
+            _ if self.remote.is_some() => {}
+            Some(key) => {
+                self.place(step).map_err(|error| if error == NOT_LOCAL { undeclared(key) } else { error })?
+            }
+            None => self.place(step)?,
         }
         if command.flags.contains(Flags::WRITE) {
             self.watchdog.before_write()?;
         }
         Ok(())
+    }
+
+    fn is_in_declared_slot(&self, key: &[u8]) -> bool {
+        let slot = Slot::of_key(key);
+        !self.declared_keys.is_empty() && self.slot == Some(slot)
+            || self.declared_keys.iter().any(|declared| Slot::of_key(declared) == slot)
+    }
+
+    /// Locks the slot of a command's keys, if they are this node's.
+    fn place(&mut self, step: Step) -> Outcome {
+        let slot = step.command.slot(step.request).map_err(|_| NOT_LOCAL)?;
+        self.call.db.routed_slot = slot;
+        match slot {
+            Some(slot) => self.route(slot, step),
+            None if matches!(step.command.name, "flushall" | "flushdb")
+                && self.call.db.lock_all().is_some() =>
+            {
+                Err(IN_FLIGHT)
+            }
+            None => Ok(()),
+        }
     }
 
     fn route(&mut self, slot: Slot, step: Step) -> Outcome {
@@ -175,6 +246,9 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
         if step.command.takes_channels() {
             return Ok(());
         }
+        if db.locks.slot(slot).holder().is_some() {
+            return Err(HELD);
+        }
         if db
             .locks
             .slot(slot)
@@ -205,7 +279,7 @@ impl<'a, 'b> ScriptHost<'a, 'b> {
     }
 }
 
-impl Host for ScriptHost<'_, '_> {
+impl Host for ScriptHost<'_, '_, '_> {
     fn set_audience(&mut self, audience: Audience) {
         self.call.db.effects.audience = audience;
     }
@@ -215,7 +289,7 @@ impl Host for ScriptHost<'_, '_> {
     }
 
     fn tick(&mut self) -> Result<(), &'static str> {
-        self.watchdog.tick()
+        self.remote.as_mut().map_or_else(|| self.watchdog.tick(), |remote| remote.tick())
     }
 
     fn execute(&mut self, request: &[&[u8]], protocol: Protocol) -> Result<&[u8], String> {
@@ -230,7 +304,7 @@ impl Host for ScriptHost<'_, '_> {
     }
 }
 
-impl Drop for ScriptHost<'_, '_> {
+impl Drop for ScriptHost<'_, '_, '_> {
     fn drop(&mut self) {
         let (Caller { db, asking, readonly, reply_len }, session) = (&self.caller, &mut *self.call.session);
         (session.db, session.asking, session.readonly) = (*db, *asking, *readonly);

@@ -6,6 +6,7 @@ mod run;
 
 use slotwise_common::command::{Command, Flags, Group};
 
+pub(super) use self::host::Remote;
 use super::prelude::*;
 use crate::node::Node;
 use crate::scripting::{Digest, Interpreter, Kind, Retention, Script, ScriptFlags};
@@ -13,12 +14,12 @@ use crate::scripting::{Digest, Interpreter, Kind, Retention, Script, ScriptFlags
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script.");
 
 pub(super) const HANDLERS: Handlers = &[
-    ("eval", eval),
-    ("eval_ro", eval),
-    ("evalsha", evalsha),
-    ("evalsha_ro", evalsha),
-    ("fcall", functions::fcall),
-    ("fcall_ro", functions::fcall),
+    ("eval", invoke),
+    ("eval_ro", invoke),
+    ("evalsha", invoke),
+    ("evalsha_ro", invoke),
+    ("fcall", invoke),
+    ("fcall_ro", invoke),
     ("function|delete", functions::delete),
     ("function|dump", functions::dump),
     ("function|flush", functions::flush),
@@ -60,17 +61,31 @@ fn with_interpreter<R>(
     Interpreter::with(&call.node.scripts, call.settings.lua_memory_limit.0, work)
 }
 
-fn eval(call: &mut Call) -> Outcome {
-    let key_count = run::key_count(call, Error::NOT_INTEGER)?;
-    let (_, script) = cached(call, call.args[0], Retention::WhileRecent)?;
-    run::run(call, &script.into_callee(), key_count)
+fn invoke(call: &mut Call) -> Outcome {
+    invoke_with(call, None)
 }
 
-fn evalsha(call: &mut Call) -> Outcome {
-    let digest = Digest::parse(call.args[0]).ok_or(NO_SCRIPT)?;
-    let key_count = run::key_count(call, Error::NOT_INTEGER)?;
-    let script = call.node.scripts.cache.lock().fetch(&digest).ok_or(NO_SCRIPT)?;
-    run::run(call, &script.into_callee(), key_count)
+/// Runs a script or a function, on this node's keys unless there is a `remote`.
+pub(super) fn invoke_with(call: &mut Call, remote: Option<&mut dyn Remote>) -> Outcome {
+    let (scripts, named) = (&call.node.scripts, call.args[0]);
+    let (key_count, callee) = match call.command.name {
+        "eval" | "eval_ro" => (
+            run::key_count(call, Error::NOT_INTEGER)?,
+            cached(call, named, Retention::WhileRecent)?.1.into_callee(),
+        ),
+        "fcall" | "fcall_ro" => {
+            let callee = scripts.libraries.lock().function(named).ok_or("ERR Function not found")?;
+            (run::key_count(call, Error::fixed("ERR Bad number of keys provided"))?, callee)
+        }
+        _ => {
+            let digest = Digest::parse(named).ok_or(NO_SCRIPT)?;
+            (
+                run::key_count(call, Error::NOT_INTEGER)?,
+                scripts.cache.lock().fetch(&digest).ok_or(NO_SCRIPT)?.into_callee(),
+            )
+        }
+    };
+    run::run(call, &callee, key_count, remote)
 }
 
 /// Finds the script in the cache, or checks it and puts it there.

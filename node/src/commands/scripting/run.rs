@@ -3,9 +3,9 @@
 use slotwise_common::command::Flags;
 use slotwise_common::number::parse_i64;
 
-use super::host::ScriptHost;
+use super::host::{Remote, ScriptHost};
 use crate::commands::prelude::*;
-use crate::commands::trace;
+use crate::commands::{spanning, trace};
 use crate::request::routing::{self, Refusal, Step};
 use crate::request::{Context, Reply, Suspension};
 use crate::scripting::{Callee, Delivery, Interpreter, ScriptFlags};
@@ -19,7 +19,12 @@ pub(super) fn key_count(call: &Call, malformed: Error) -> Result<usize, Error> {
     }
 }
 
-pub(super) fn run(call: &mut Call, callee: &Callee, key_count: usize) -> Outcome {
+pub(super) fn run(
+    call: &mut Call,
+    callee: &Callee,
+    key_count: usize,
+    remote: Option<&mut dyn Remote>,
+) -> Outcome {
     check_flags(call, callee.flags)?;
     if call.context == Context::Client {
         widen(call)?;
@@ -28,7 +33,7 @@ pub(super) fn run(call: &mut Call, callee: &Callee, key_count: usize) -> Outcome
     let (keys, args) = call.args[2..].split_at(key_count);
     let memory_limit = call.settings.lua_memory_limit.0;
     Interpreter::with(&call.node.scripts, memory_limit, |interpreter| {
-        let result = interpreter.run(callee, keys, args, &mut ScriptHost::new(call, callee, keys));
+        let result = interpreter.run(callee, keys, args, &mut ScriptHost::new(call, callee, keys, remote));
         // A few tables that refer to each other can make a reply that has no end.
         let limit = call.reply.limit.min(call.reply.out.len() + memory_limit);
         let reply = Reply { out: call.reply.out, protocol: call.reply.protocol, limit };
@@ -74,6 +79,7 @@ fn widen(call: &mut Call) -> Outcome {
     let step = Step { command: call.command, request: call.request, db: call.session.db };
     match call.db.routed_slot.map(|slot| routing::admit(call, slot, &[step])) {
         Some(Err(Refusal::Reply(error))) => Err(error),
+        Some(Err(Refusal::Split)) => spanning::begin_command(call),
         Some(Err(Refusal::InFlight(flight))) => call.suspend(Suspension::Retry(Box::pin(flight.landed()))),
         _ => Ok(()),
     }

@@ -51,9 +51,13 @@ impl<W: Write> FileWriter<W> {
 
     /// What Redis calls an auxiliary field. Readers skip those that they do not know.
     pub(crate) fn note(&mut self, name: &str, value: impl ToString) {
+        self.binary_note(name, value.to_string().as_bytes());
+    }
+
+    pub(crate) fn binary_note(&mut self, name: &str, value: &[u8]) {
         self.buffer.push(opcode::NOTE);
         writer::string(&mut self.buffer, name.as_bytes());
-        writer::string(&mut self.buffer, value.to_string().as_bytes());
+        writer::string(&mut self.buffer, value);
     }
 
     pub(crate) fn library(&mut self, code: &[u8]) {

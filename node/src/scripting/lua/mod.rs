@@ -43,9 +43,13 @@ const LEFTOVER_BYTES: usize = 8 << 20;
 /// What was compiled from sources that are gone is dropped after this many new ones, at the latest.
 const COMPILATIONS_PER_SWEEP: usize = 256;
 
+/// So many of a worker's scripts can wait for other nodes at once, each with an interpreter of its own.
+pub(crate) const MAX_WAITING_SCRIPTS: usize = 16;
+
 thread_local! {
-    /// Empty while it is in use, and while there is nothing compiled to keep.
-    static INTERPRETER: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) };
+    /// Those that are not in use, and have something compiled to keep.
+    #[expect(clippy::vec_box, reason = "one is taken out and put back for every script")]
+    static INTERPRETERS: RefCell<Vec<Box<Interpreter>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// What the native functions share. A script's changes to it end with the script.
@@ -91,8 +95,10 @@ impl Interpreter {
         work: impl FnOnce(&mut Self) -> Result<R, Error>,
     ) -> Result<R, Error> {
         let cannot_start = |error| format!("ERR cannot start Lua: {error}");
-        let mut interpreter =
-            INTERPRETER.take().map_or_else(|| Self::new(scripts), Ok).map_err(cannot_start)?;
+        let mut interpreter = INTERPRETERS
+            .with_borrow_mut(Vec::pop)
+            .map_or_else(|| Self::new(scripts), Ok)
+            .map_err(cannot_start)?;
         if interpreter.state.memory_limit.replace(memory_limit) != memory_limit {
             interpreter.lua.set_memory_limit(memory_limit).map_err(cannot_start)?;
         }
@@ -105,16 +111,21 @@ impl Interpreter {
         {
             interpreter.collect();
         }
-        INTERPRETER.set(Some(interpreter).filter(|interpreter| !interpreter.is_spent));
+        INTERPRETERS.with_borrow_mut(|idle| {
+            idle.extend(Some(interpreter).filter(|interpreter| !interpreter.is_spent))
+        });
         result
     }
 
     /// Frees what this worker no longer needs, and reports its memory.
     pub(crate) fn tidy() {
-        let Some(mut interpreter) = INTERPRETER.take() else { return };
-        interpreter.sweep();
-        interpreter.report(interpreter.lua.used_memory());
-        INTERPRETER.set(Some(interpreter).filter(|interpreter| !interpreter.compiled.is_empty()));
+        let mut idle = INTERPRETERS.take();
+        idle.retain_mut(|interpreter| {
+            interpreter.sweep();
+            interpreter.report(interpreter.lua.used_memory());
+            !interpreter.compiled.is_empty()
+        });
+        INTERPRETERS.with_borrow_mut(|others| others.extend(idle));
     }
 
     fn new(scripts: &'static Scripts) -> mlua::Result<Box<Self>> {

@@ -9,7 +9,7 @@ use fastrand::Rng;
 pub(super) type Request = Vec<Vec<u8>>;
 pub(super) type Draw = fn(&mut Rng) -> Vec<u8>;
 
-const KEY_KINDS: &[&str] =
+pub const KEY_KINDS: &[&str] =
     &["string", "number", "bits", "hll", "hash", "list", "set", "ints", "zset", "geo", "stream"];
 pub const TAGS: [&str; 3] = ["{a}", "{b}", "{c}"];
 const JUNK: &[&str] = &["", "x", "-", "1.5x", " 1", "99999999999999999999"];

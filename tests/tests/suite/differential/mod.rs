@@ -20,6 +20,7 @@ mod stream;
 mod string;
 
 use grammar::{Draw, Request};
+pub use grammar::{KEY_KINDS, TAGS};
 pub use run::{Pair, Run};
 use slotwise_common::command::table;
 use slotwise_tests::{Kind, Server, Value};

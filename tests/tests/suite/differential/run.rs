@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use slotwise_common::command::table;
+use slotwise_common::command::{Flags, table};
 use slotwise_common::resp::encode;
 use slotwise_tests::{Client, Value};
 
@@ -15,6 +15,14 @@ const ROUND: usize = 3000;
 const DATABASES: [&str; 2] = ["0", "9"];
 /// Their results are random, so Valkey is sent another command to the same effect.
 const MIRRORED: [&str; 1] = ["spop"];
+
+/// Runs the requests in its arguments, each of which starts with its length.
+const RUN_ALL: &str = "local replies, at = {}, 1 \
+    while at <= #ARGV do \
+        replies[#replies + 1] = redis.pcall(unpack(ARGV, at + 1, at + ARGV[at])) \
+        at = at + ARGV[at] + 1 \
+    end \
+    return replies";
 
 pub struct Pair {
     pub ours: Client,
@@ -57,13 +65,15 @@ pub struct Run {
     pub seed: u64,
     /// Removes, from the requests of one template, those that are not to be sent.
     pub sift: fn(&mut Vec<Request>),
+    /// Whether requests are also bundled into transactions and scripts.
+    pub bundles: bool,
 }
 
 impl Run {
     pub fn from_environment(commands: usize) -> Self {
         let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
         let commands = number("DIFFERENTIAL_COMMANDS").map_or(commands, |count| count as usize);
-        Self { commands, seed: number("DIFFERENTIAL_SEED").unwrap_or(1), sift: |_| {} }
+        Self { commands, seed: number("DIFFERENTIAL_SEED").unwrap_or(1), sift: |_| {}, bundles: false }
     }
 
     /// Panics at the first difference. Returns the commands that succeeded at least once.
@@ -101,10 +111,18 @@ impl Run {
             driver.submit(vec![b"SELECT".into(), DATABASES[random.usize(..2)].into()], Compare::Exact);
             let round_end = driver.sent + ROUND;
             while driver.sent < round_end {
-                let (template, compare, words) = templates[random.usize(..templates.len())];
-                let mut requests = Expansion::of(template, words, &mut random);
-                (self.sift)(&mut requests);
-                requests.into_iter().for_each(|request| driver.submit(request, compare));
+                let kind = if self.bundles { random.u8(..12) } else { u8::MAX };
+                let mut drawn = Vec::new();
+                for _ in 0..if kind < 2 { random.usize(1..12) } else { 1 } {
+                    let (template, compare, words) = templates[random.usize(..templates.len())];
+                    let mut requests = Expansion::of(template, words, &mut random);
+                    (self.sift)(&mut requests);
+                    drawn.extend(requests.into_iter().map(|request| (request, compare)));
+                }
+                match kind {
+                    0 | 1 => driver.bundle(drawn, kind == 1),
+                    _ => drawn.into_iter().for_each(|(request, compare)| driver.submit(request, compare)),
+                }
             }
             driver.compare_contents();
             if random.u8(..4) == 0 {
@@ -142,6 +160,51 @@ impl Driver {
         }
     }
 
+    /// Runs those of the requests that can be compared there in one transaction, or in one script.
+    fn bundle(&mut self, mut drawn: Vec<(Request, Compare)>, is_script: bool) {
+        self.drain();
+        let mut keys = Vec::new();
+        drawn.retain(|(request, compare)| {
+            let args: Vec<_> = request.iter().map(Vec::as_slice).collect();
+            let Ok(command) = table().resolve(&args) else { return false };
+            keys.extend(command.key_args(&args).map(<[u8]>::to_vec));
+            let is_sweeping = matches!(command.name, "dbsize" | "keys" | "flushdb");
+            let fits = match is_script {
+                true => {
+                    command.takes_keys()
+                        && !command.flags.contains(Flags::NOSCRIPT)
+                        && !command.name.starts_with("sort")
+                }
+                false => is_sweeping || command.takes_keys() && command.name != "watch",
+            };
+            fits && !matches!(compare, Compare::Custom(_))
+        });
+        self.sent += drawn.len();
+        let [ours, theirs] = if is_script {
+            let heading = [b"EVAL".to_vec(), RUN_ALL.into(), keys.len().to_string().into()];
+            let requests = drawn.iter().flat_map(|(request, _)| {
+                [request.len().to_string().into()].into_iter().chain(request.clone())
+            });
+            self.pair.call(&heading.into_iter().chain(keys).chain(requests).collect::<Vec<_>>())
+        } else {
+            self.pair.call(&["MULTI"]);
+            drawn.iter().for_each(|(request, _)| {
+                assert_eq!(self.pair.agree(request, Compare::Exact).unwrap(), "QUEUED")
+            });
+            self.pair.call(&["EXEC"])
+        };
+        assert_eq!([ours.items().len(), theirs.items().len()], [drawn.len(); 2]);
+        for ((request, compare), (ours, theirs)) in drawn.iter().zip(ours.items().iter().zip(theirs.items()))
+        {
+            let verdict = compare.check(ours.clone(), theirs.clone());
+            self.judge(
+                request,
+                *compare,
+                verdict.map_err(|difference| format!("in a bundle (script: {is_script})\n{difference}")),
+            );
+        }
+    }
+
     fn drain(&mut self) {
         let mut frames = Vec::new();
         self.queued.iter().for_each(|(request, _)| encode::request(&mut frames, request));
@@ -160,8 +223,11 @@ impl Driver {
         let verdict =
             verdict.and_then(|reply| self.compare_messages(request, compare, &reply).map(|()| reply));
         let reply = verdict.unwrap_or_else(|difference| {
-            let shares_key =
-                |earlier: &Request| earlier.iter().any(|arg| arg.starts_with(b"{") && request.contains(arg));
+            let shares_key = |earlier: &Request| {
+                earlier
+                    .iter()
+                    .any(|arg| (arg.starts_with(b"{") || arg.starts_with(b"<")) && request.contains(arg))
+            };
             for (earlier, reply) in self.history.iter().filter(|(earlier, _)| shares_key(earlier)) {
                 println!("{} -> {:.200}", quoted(earlier), format!("{reply:?}"));
             }

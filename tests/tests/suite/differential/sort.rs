@@ -69,7 +69,7 @@ fn sort(pair: &mut Pair, request: &Request) -> Result<Value, String> {
     let key = request.get(1).map_or(&[][..], Vec::as_slice);
     let is_unsorted = request.windows(2).any(|option| option[0] == b"BY" && !option[1].contains(&b'*'));
     let is_free = is_unsorted && pair.theirs.call_args(&[b"TYPE", key]) == "set"
-        || has("ALPHA") && !key.starts_with(b"{a}ids");
+        || has("ALPHA") && key.get(3..6) != Some(b"ids");
     let compare = match (is_free && !has("STORE"), has("LIMIT")) {
         (false, _) => Exact,
         (true, false) => UNORDERED,

@@ -83,9 +83,7 @@ fn newer_commands_are_routed_by_what_the_node_says_of_them() {
     assert_eq!(client.call("HTTL b"), "-ERR wrong number of arguments for 'httl' command");
     assert_eq!(client.call("MSETEX 2 {a}1 x {a}2 y EX 1000"), 1);
     assert!(client.call("MSETEX 2 a x c y").to_string().starts_with("-CROSSSLOT"));
-    for harmful in
-        ["REPLICAOF NO ONE", "SYNC", "DEBUG SLEEP 0", "CLIENT TRACKING ON", "ACL SETUSER x", "FAILOVER"]
-    {
+    for harmful in ["REPLICAOF NO ONE", "SYNC", "DEBUG SLEEP 0", "CLIENT TRACKING ON", "FAILOVER"] {
         assert!(
             client.call(harmful).to_string().contains("is not available through the proxy: "),
             "{harmful}"

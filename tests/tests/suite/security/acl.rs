@@ -44,7 +44,7 @@ fn runnable() -> impl Iterator<Item = &'static Command> {
 
 #[test]
 fn nothing_but_auth_hello_quit_and_reset_works_before_login() {
-    for server in guarded() {
+    for server in &guarded() {
         let works = |command: &&Command| {
             let reply = Client::connect(server.port).call_args(&sample(command, "k"));
             !reply.to_string().contains("NOAUTH Authentication required.")
@@ -69,12 +69,12 @@ fn nothing_but_auth_hello_quit_and_reset_works_before_login() {
 
 #[test]
 fn a_restricted_user_reaches_no_forbidden_key_by_any_route() {
-    for server in guarded() {
+    for server in &guarded() {
         let mut admin = server.client();
         admin.pipeline("SET {a}secret 7\nRPUSH {a}own secret");
         admin.call_args(&["FUNCTION", "LOAD", "REPLACE", "#!lua name=lib\nredis.register_function('peek', function() return redis.call('GET', '{a}secret') end)"]);
         let sha = admin.call("SCRIPT LOAD \"return redis.call('GET', '{a}secret')\"");
-        let mut client = as_user(&server, "+@all -@admin ~{a}own* &news");
+        let mut client = as_user(server, "+@all -@admin ~{a}own* &news");
         for command in runnable().filter(|command| command.takes_keys() && command.name != "sunsubscribe") {
             let request = sample(command, "{a}secret");
             let direct = client.call_args(&request);
@@ -124,9 +124,9 @@ fn a_restricted_user_reaches_no_forbidden_key_by_any_route() {
 
 #[test]
 fn changed_rules_reach_open_connections() {
-    for server in guarded() {
-        let (mut admin, mut client) = (server.client(), as_user(&server, "+@all ~* &*"));
-        let mut listener = as_user(&server, "+@all ~* &*");
+    for server in &guarded() {
+        let (mut admin, mut client) = (server.client(), as_user(server, "+@all ~* &*"));
+        let mut listener = as_user(server, "+@all ~* &*");
         listener.call("SUBSCRIBE news");
         client.pipeline("MULTI\nSET a 1");
         assert!(admin.call("CLIENT LIST").to_string().contains("user=ann"));
@@ -164,9 +164,9 @@ fn replies_are_valkeys() {
         replies
     };
     let expected = replies(&oracle);
-    for server in node_and_proxy("", "") {
+    for server in &node_and_proxy("", "") {
         let differences: Vec<_> =
-            replies(&server).into_iter().zip(&expected).filter(|(ours, theirs)| ours != *theirs).collect();
+            replies(server).into_iter().zip(&expected).filter(|(ours, theirs)| ours != *theirs).collect();
         assert_eq!(differences, []);
     }
 }

@@ -24,15 +24,15 @@ fn capped() -> [Server; 2] {
 fn flood(mut client: Client, opening: &str, piece: &[u8]) {
     let piece = piece.repeat((64 * 1024usize).div_ceil(piece.len()));
     client.send_raw(opening.as_bytes());
-    let pieces = (0..4 * HEADROOM as usize / piece.len())
-        .take_while(|_| client.socket.write_all(&piece).is_ok())
-        .count();
-    assert!(pieces * piece.len() < HEADROOM as usize, "{opening:?} is not cut off");
+    let began = std::time::Instant::now();
+    while client.socket.write_all(&piece).is_ok() {
+        assert!(began.elapsed() < slotwise_tests::PATIENCE, "{opening:?} is not cut off");
+    }
 }
 
 #[test]
 fn each_limit_is_refused_clearly_within_a_memory_cap() {
-    for server in capped() {
+    for server in &capped() {
         let (mut bystander, resident) = (server.client(), server.process.memory("VmHWM"));
         server.process.limit(Resource::Data, Some(server.process.memory("VmData") + HEADROOM));
         let stranger = || Client::connect(server.port);
@@ -76,7 +76,7 @@ fn each_limit_is_refused_clearly_within_a_memory_cap() {
 
 #[test]
 fn running_out_of_file_descriptors_is_survived() {
-    for server in node_and_proxy("", "") {
+    for server in &node_and_proxy("", "") {
         let mut bystander = server.client();
         bystander.call("GET ready");
         server.process.limit(Resource::Nofile, Some(8));

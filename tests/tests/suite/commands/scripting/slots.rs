@@ -83,8 +83,8 @@ fn a_key_in_flight_is_waited_for_if_declared_and_refused_if_not() {
     mover.send(&format!("MIGRATE 127.0.0.1 {} k 0 90000", ports.first));
     let mut target = Client::over(listener.accept().unwrap().0);
     target.receive();
-    assert_error(eval(&mut client, "return redis.call('INCR', 'k')"), "MIGRATE is moving");
-    assert_error(eval(&mut client, "return redis.call('FLUSHALL')"), "MIGRATE is moving");
+    assert_error(eval(&mut client, "return redis.call('INCR', 'k')"), "moving to another node");
+    assert_error(eval(&mut client, "return redis.call('FLUSHALL')"), "moving to another node");
     client.send("PING\nEVAL \"return redis.call('INCR', KEYS[1])\" 1 k");
     assert_eq!(client.receive(), "PONG");
     target.send_raw(b"+OK\r\n");

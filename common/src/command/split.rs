@@ -1,13 +1,13 @@
 //! Dividing MGET, MSET, DEL and their kin into parts, and putting the replies together again.
 
+use super::Command;
+use crate::resp::{Element, elements, encode};
+use crate::slot::Slot;
 use hashbrown::HashMap;
-use slotwise_common::command::Command;
-use slotwise_common::resp::{Element, elements, encode};
-use slotwise_common::slot::Slot;
 
 /// How the parts' replies make the whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Merge {
+pub enum Merge {
     /// One element for each key, in the order of the keys.
     Elements,
     Sum,
@@ -17,7 +17,7 @@ pub(crate) enum Merge {
 
 impl Merge {
     /// From the tips that the table gives cluster clients.
-    pub(crate) fn of(command: &Command) -> Option<Self> {
+    pub fn of(command: &Command) -> Option<Self> {
         Some(match command.tips.strip_prefix("request_policy:multi_shard")?.trim_start() {
             "response_policy:agg_sum" => Self::Sum,
             "response_policy:all_succeeded" => Self::Pairs,
@@ -26,14 +26,33 @@ impl Merge {
     }
 
     /// How many arguments go with each key.
-    pub(crate) fn step(self) -> usize {
+    pub fn step(self) -> usize {
         if self == Self::Pairs { 2 } else { 1 }
+    }
+}
+
+impl Command {
+    /// A pop, or a read of streams, with only the key of this index, and that key's id.
+    pub fn narrowed<'a>(&self, request: &[&'a [u8]], index: usize) -> Vec<&'a [u8]> {
+        let positions: Vec<_> = self.key_runs(request).into_iter().flat_map(|run| run.positions()).collect();
+        let (Some(&first), count) = (positions.first(), positions.len()) else { return request.to_vec() };
+        let mut narrowed = request[..first].to_vec();
+        if self.name.ends_with("mpop") {
+            narrowed[first - 1] = b"1";
+        }
+        narrowed.push(request[first + index]);
+        // An id too many is kept, for the command to complain about.
+        let is_kept = |at: &usize| !self.name.starts_with("xread") || *at == index || *at >= count;
+        narrowed.extend(
+            request[first + count..].iter().enumerate().filter(|(at, _)| is_kept(at)).map(|(_, arg)| *arg),
+        );
+        narrowed
     }
 }
 
 /// How one request was divided.
 #[derive(Debug)]
-pub(crate) struct Split {
+pub struct Split {
     merge: Merge,
     is_write: bool,
     /// For each key, the part that has it.
@@ -41,8 +60,18 @@ pub(crate) struct Split {
 }
 
 impl Split {
+    /// The reply to a read of several streams, from those for the single streams that had something.
+    pub fn join_streams(replies: &[Vec<u8>]) -> Option<Vec<u8>> {
+        // Each is an array or a map of one stream.
+        let kind = *replies.first()?.first()?;
+        Some(encode::frame(|out| {
+            encode::header(out, kind, replies.len());
+            replies.iter().flat_map(|reply| elements(reply)).for_each(|part| out.extend_from_slice(part));
+        }))
+    }
+
     /// One part for each slot. `emit` is given each part's slot and request.
-    pub(crate) fn by_slot(
+    pub fn by_slot(
         merge: Merge,
         is_write: bool,
         request: &[&[u8]],
@@ -56,13 +85,8 @@ impl Split {
         Self::divide(merge, is_write, request, part_of, emit)
     }
 
-    /// One part for each key, for a slot whose keys are on two nodes.
-    pub(crate) fn by_key(
-        merge: Merge,
-        is_write: bool,
-        request: &[&[u8]],
-        emit: impl FnMut(Slot, &[&[u8]]),
-    ) -> Self {
+    /// One part for each key.
+    pub fn by_key(merge: Merge, is_write: bool, request: &[&[u8]], emit: impl FnMut(Slot, &[&[u8]])) -> Self {
         Self::divide(merge, is_write, request, |index, _| index as u32, emit)
     }
 
@@ -91,7 +115,7 @@ impl Split {
     }
 
     /// Appends the whole reply, given the parts' in order.
-    pub(crate) fn join(&self, replies: &[Vec<u8>], out: &mut Vec<u8>) {
+    pub fn join(&self, replies: &[Vec<u8>], out: &mut Vec<u8>) {
         // An error that says nothing was run must not hide one that says something may have been.
         let errors = replies.iter().filter_map(|reply| reply.strip_prefix(b"-"));
         if let Some(error) = errors.min_by_key(|error| !error.starts_with(b"ERR the outcome")) {
