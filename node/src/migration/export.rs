@@ -256,10 +256,16 @@ impl<'a> Export<'a> {
         if outcome != Ok(true) {
             node.cluster.change(&mut self.locks(), |machine, _| machine.unsettle_offer(job.name));
         }
-        job.release(&mut self.locks());
         match outcome {
-            Ok(true) => node.migrations.finish(job, Ok(())),
+            Ok(true) => {
+                // The clients who have waited come before the tidying.
+                job.gate.set_barrier(Barrier::None);
+                node.migrations.finish(job, Ok(()));
+                tokio::task::yield_now().await;
+                job.release(&mut self.locks());
+            }
             outcome => {
+                job.release(&mut self.locks());
                 if let Err(Ending::Failed(reason)) = outcome {
                     job.status().message = reason;
                 }

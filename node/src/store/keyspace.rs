@@ -224,11 +224,13 @@ impl Drop for Locks {
 struct Wide {
     earlier: HashMap<Slot, SlotGuard>,
     _turn: MutexGuard<'static, ()>,
+    /// Freeing begins once the slots are unlocked, so that it does not take their holder's core.
+    garbage: reclaim::Batch<Arc<Database>>,
 }
 
 impl Wide {
     fn new(turn: MutexGuard<'static, ()>) -> Self {
-        Self { earlier: HashMap::new(), _turn: turn }
+        Self { earlier: HashMap::new(), _turn: turn, garbage: reclaim::Batch(Vec::new()) }
     }
 }
 
@@ -367,7 +369,9 @@ impl Locks {
     pub(crate) fn set_serving(&mut self, slot: Slot, serving: Serving) {
         let (keyspace, counts) = (self.keyspace, &self.keyspace.slots_by_state);
         let data = self.slot(slot);
-        DbIndex::all().for_each(|db| keyspace.set_occupied(db, slot, data.key_count(db) > 0));
+        DbIndex::all()
+            .take_while(|db| data.database(*db).is_some())
+            .for_each(|db| keyspace.set_occupied(db, slot, data.key_count(db) > 0));
         counts[data.serving().index()].fetch_sub(1, Relaxed);
         counts[serving.index()].fetch_add(1, Relaxed);
         if data.set_serving(serving)
@@ -380,10 +384,13 @@ impl Locks {
     /// Removes a slot's keys from every database, and returns how many there were. They are freed
     /// in the background.
     pub(super) fn drop_keys(&mut self, slot: Slot) -> usize {
-        let dropped: Vec<_> = DbIndex::all().filter_map(|db| self.take_database(slot, db, |_| {})).collect();
+        let used = DbIndex::all().take_while(|db| self.slot(slot).database(*db).is_some()).count();
+        let dropped: Vec<_> =
+            DbIndex::all().take(used).filter_map(|db| self.take_database(slot, db, |_| {})).collect();
         let count = dropped.iter().map(|database| database.entries.len()).sum();
-        if count > 0 {
-            reclaim::drop_later(dropped);
+        match &mut self.wide {
+            Some(wide) => wide.garbage.0.extend(dropped),
+            None => drop(reclaim::Batch(dropped)),
         }
         count
     }

@@ -10,14 +10,18 @@ use super::value::Value;
 /// Enough for a flush of every slot. When the queue is full, the caller frees the value itself.
 const QUEUE_LEN: usize = 32 * 1024;
 
+const NICENESS: i32 = 10;
+
 static PENDING: AtomicUsize = AtomicUsize::new(0);
 
 static QUEUE: LazyLock<SyncSender<Box<dyn Send>>> = LazyLock::new(|| {
     let (queue, garbage) = sync_channel(QUEUE_LEN);
     // Without the thread the queue is closed, and callers free values themselves.
-    if let Err(error) =
-        std::thread::Builder::new().name("reclaim".into()).spawn(|| garbage.into_iter().for_each(free))
-    {
+    if let Err(error) = std::thread::Builder::new().name("reclaim".into()).spawn(|| {
+        // On Linux this is about the calling thread. Where cores are short, requests come first.
+        let _ = rustix::process::nice(NICENESS);
+        garbage.into_iter().for_each(free)
+    }) {
         tracing::warn!(%error, "large values will be freed on the request path");
     }
     queue
@@ -29,6 +33,18 @@ pub(super) fn drop_later(garbage: impl Send + 'static) {
         QUEUE.try_send(Box::new(garbage))
     {
         free(garbage);
+    }
+}
+
+/// Values that go to the thread together when it is dropped.
+pub(crate) struct Batch<T: Send + 'static>(pub(super) Vec<T>);
+
+impl<T: Send + 'static> Drop for Batch<T> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.0.is_empty() {
+            drop_later(std::mem::take(&mut self.0));
+        }
     }
 }
 

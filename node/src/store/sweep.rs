@@ -150,9 +150,7 @@ pub(crate) struct Flushed(Vec<std::sync::Arc<super::database::Database>>);
 
 impl Flushed {
     pub(crate) fn free_later(self) {
-        if !self.0.is_empty() {
-            reclaim::drop_later(self);
-        }
+        drop(reclaim::Batch(self.0));
     }
 }
 

@@ -57,7 +57,13 @@ pub(super) async fn run(task: &Task<'_>, request: &Blocking) -> Answer {
     let awaited = || request.keys().take(if request.is_separable() { usize::MAX } else { 1 });
     let attempts: Vec<_> = (0..awaited().count()).map(|index| alone(request, index, None)).collect();
     let whole: Vec<_> = request.args.iter().map(Vec::as_slice).collect();
-    if request.command.name == "xreadgroup" {
+    // Only the first read of streams is a transaction: each one that waits would be paid for with journal records.
+    if request.reads_streams() && task.worker.shared.atlas.can_span() {
+        let reply = span::run(&Task { request: &whole, ..*task }).await?;
+        if has_data(&reply) || reply.starts_with(b"-") || request.timeout_position.is_none() {
+            return Ok(reply);
+        }
+    } else if request.command.name == "xreadgroup" {
         let checks = (0..attempts.len()).map(|index| alone(request, index, Some(BEYOND_ALL_IDS))).collect();
         task.worker
             .route_all(task.dialect, checks)

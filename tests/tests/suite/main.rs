@@ -2,6 +2,7 @@
 
 mod admin;
 mod atomic;
+mod campaign;
 mod cli;
 mod cluster;
 mod commands;

@@ -1,7 +1,7 @@
 //! Transfers between accounts on all nodes, through two proxies, while processes die at each step of the protocol.
 
 use std::io::Write;
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use slotwise_common::resp::encode;
@@ -32,29 +32,34 @@ fn receipts(teller: usize) -> String {
 }
 
 /// A client that outlives its proxy.
-struct Teller {
-    port: u16,
+pub struct Teller {
+    proxy: SocketAddr,
     client: Option<Client>,
 }
 
 impl Teller {
-    /// The last reply, unless the connection was lost.
-    fn call(&mut self, requests: &[Vec<String>]) -> Option<Value> {
-        let connect =
-            || wait_for("the proxy", || TcpStream::connect(("127.0.0.1", self.port)).ok().map(Client::over));
-        let mut client = self.client.take().unwrap_or_else(connect);
-        client
-            .socket
-            .write_all(&encode::frame(|out| {
-                requests.iter().for_each(|request| encode::request(out, request))
-            }))
-            .ok()?;
-        let mut replies = requests.iter().map(|_| client.try_receive()).collect::<Option<Vec<_>>>()?;
-        self.client = Some(client);
-        replies.pop()
+    pub fn at(proxy: SocketAddr) -> Self {
+        Self { proxy, client: None }
     }
 
-    fn transact(&mut self, commands: impl IntoIterator<Item = String>) -> Option<Value> {
+    /// The replies that come before the connection is lost.
+    pub fn exchange(&mut self, requests: &[Vec<String>]) -> Vec<Value> {
+        let connect = || wait_for("the proxy", || TcpStream::connect(self.proxy).ok().map(Client::over));
+        let mut client = self.client.take().unwrap_or_else(connect);
+        let frames = encode::frame(|out| requests.iter().for_each(|request| encode::request(out, request)));
+        let is_sent = client.socket.write_all(&frames).is_ok();
+        let replies: Vec<_> =
+            requests.iter().take_while(|_| is_sent).map_while(|_| client.try_receive()).collect();
+        self.client = Some(client).filter(|_| replies.len() == requests.len());
+        replies
+    }
+
+    /// The last reply, unless the connection was lost.
+    pub fn call(&mut self, requests: &[Vec<String>]) -> Option<Value> {
+        self.exchange(requests).into_iter().nth(requests.len() - 1)
+    }
+
+    pub fn transact(&mut self, commands: impl IntoIterator<Item = String>) -> Option<Value> {
         let lines = ["MULTI".to_owned()].into_iter().chain(commands).chain(["EXEC".to_owned()]);
         self.call(&lines.map(|line| line.split(' ').map(str::to_owned).collect()).collect::<Vec<_>>())
     }
@@ -100,7 +105,7 @@ fn under_transfers(ports: [u16; 2], trouble: impl FnOnce(&dyn Fn())) -> i64 {
         let work = |teller: usize| {
             move || {
                 let (mut own, mut done, mut doubtful) =
-                    (Teller { port: ports[teller % 2], client: None }, 0, 0);
+                    (Teller::at(([127, 0, 0, 1], ports[teller % 2]).into()), 0, 0);
                 while !stop.load(Relaxed) {
                     let is_done = own.transfer(teller).is_some_and(|reply| !reply.is_error());
                     *(if is_done { &mut done } else { &mut doubtful }) += 1;

@@ -1,6 +1,6 @@
 //! Transactions across slots.
 
-mod bank;
+pub mod bank;
 mod faults;
 mod frameworks;
 mod oracle;
