@@ -2,6 +2,7 @@ ARG BUILD_IMAGE=rust:1.95-bookworm
 ARG BASE_IMAGE=debian:bookworm-slim
 
 FROM ${BUILD_IMAGE} AS build
+LABEL stage=slotwise-build
 ARG PROFILE=release
 WORKDIR /source
 COPY . .

@@ -200,7 +200,12 @@ def cluster() -> dashboard.Dashboard:
             {"{{outcome}}": recovered, "intents": 'sum(slotwise_node_cross_slot_records{kind="intent"})'},
         ).graph(),
     ]
-    rows = {"Health": health, "Proxies": proxies, "Shards": shards, "Across slots": transactions}
+    rows: dict[str, Sequence[Builder[model.Panel]]] = {
+        "Health": health,
+        "Proxies": proxies,
+        "Shards": shards,
+        "Across slots": transactions,
+    }
     return fill(board("Cluster"), rows)
 
 

@@ -3,6 +3,10 @@
 mod clients;
 mod cluster;
 mod commands;
+#[cfg(fuzzing)]
+pub mod fuzz;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzz;
 mod journal;
 mod migration;
 mod node;
@@ -25,6 +29,7 @@ use std::process::ExitCode;
 use slotwise_common::process::exit_status;
 
 /// Runs a node with these command-line flags until it is told to stop. `program` names it in messages.
+#[cfg(not(fuzzing))]
 pub fn main(program: &'static str, flags: Vec<OsString>) -> ExitCode {
     let settings =
         slotwise_common::settings::load(program, "A storage node that speaks Redis Cluster.", flags);

@@ -32,6 +32,9 @@ class Server:
         threads = Path(f"/proc/{self.pid}/task").iterdir()
         return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
 
+    def resident_bytes(self) -> int:
+        return int(Path(f"/proc/{self.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
     def unpin(self) -> None:
         for thread in Path(f"/proc/{self.pid}/task").iterdir():
             os.sched_setaffinity(int(thread.name), CORES)
@@ -89,12 +92,6 @@ class Lab(ExitStack):
             return self.slotwise(core, flags)
         return self.valkey(core, f"--cluster-enabled yes --repl-diskless-sync-delay 0 {flags}")
 
-    def slotwise_node(self) -> Server:
-        return form_cluster([self.slotwise(MEASURED_CORE)])[0]
-
-    def valkey_node(self) -> Server:
-        return form_cluster([self.valkey(MEASURED_CORE, "--cluster-enabled yes")])[0]
-
     def valkey_cluster(self) -> list[Server]:
         return form_cluster([self.valkey(OTHER_CORE, "--cluster-enabled yes") for _ in range(SHARDS)])
 
@@ -129,6 +126,14 @@ class Lab(ExitStack):
         config = json.dumps({"static_resources": {"listeners": [listener], "clusters": [shards]}})
         command = "envoy -c config.json --concurrency 1 --disable-hot-restart --log-level error"
         return serving(self.start("Envoy", port, MEASURED_CORE, command, config))
+
+    def predixy(self, program: Path, cluster: list[Server]) -> Server:
+        port = self.port()
+        pool = f"MasterReadPriority 100\nServers {{\n+ 127.0.0.1:{cluster[0].port}\n}}"
+        config = (
+            f"Bind 127.0.0.1:{port}\nWorkerThreads 1\nLogInfoSample 0\nClusterServerPool {{\n{pool}\n}}\n"
+        )
+        return serving(self.start("Predixy", port, MEASURED_CORE, f"{program} config.json", config))
 
     def twemproxy(self) -> Server:
         """It knows nothing of clusters, so it shards over standalone servers."""

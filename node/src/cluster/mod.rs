@@ -28,6 +28,8 @@ use slotwise_common::process::Fatal;
 use slotwise_common::workers::listen;
 use tokio::sync::{Notify, watch};
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::bus::fuzz_bus;
 use self::bus::{Bus, Switchboard};
 pub(crate) use self::contact::{BUS_PORT_OFFSET, Contact, Label};
 use self::id::Millis;

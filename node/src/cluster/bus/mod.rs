@@ -191,3 +191,19 @@ impl Bus {
         }
     }
 }
+
+/// Panics if a message can be read, but not be written and read again. The input stands for a frame without its
+/// signature, its length and all but one byte of its bitmap of slots.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz_bus(input: &[u8]) {
+    let Some((heading, [bitmap, rest @ ..])) = input.split_first_chunk::<72>() else { return };
+    let mut frame =
+        [b"RCmb....", &heading[..], &[*bitmap; slotwise_common::slot_set::BITMAP_LEN], rest].concat();
+    let len = frame.len() as u32;
+    frame[4..8].copy_from_slice(&len.to_be_bytes());
+    if wire::Prefix::read(&frame).is_ok_and(wire::Prefix::is_understood)
+        && let Ok(message) = wire::decode(&frame)
+    {
+        assert!(wire::decode(&wire::encode(&message)).is_ok());
+    }
+}

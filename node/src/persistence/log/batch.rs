@@ -18,7 +18,8 @@ pub(super) const TAG: &[u8] = b"#SW";
 const VERSION_TAG: &str = "#SW1";
 
 fn checksum(bytes: &[u8]) -> u32 {
-    xxh3_64(bytes) as u32
+    // A fuzzer would never get past a real one.
+    if cfg!(fuzzing) { 0 } else { xxh3_64(bytes) as u32 }
 }
 
 /// `end` is where the commands end in the stream. Its history is left out if it is that of `previous`.

@@ -102,6 +102,9 @@ impl Drop for Stack {
         }
         let _ = self.command("down --volumes --remove-orphans --timeout 1").output();
         let _ = Command::new("docker").args(["rmi", &self.name]).output();
+        let _ = Command::new("docker")
+            .args("image prune --force --filter label=stage=slotwise-build".split(' '))
+            .output();
     }
 }
 

@@ -1,4 +1,4 @@
-//! The two ways to install Slotwise. They are built without optimization, which takes a fraction of the time.
+//! The two ways to install Slotwise. To save time they are debug builds, which share what they can with the tests' own.
 
 use std::path::Path;
 use std::process::Command;
@@ -24,11 +24,21 @@ fn runs_up(program: &Path, folder: &Path) {
 #[ignore = "builds the last commit, and takes minutes"]
 fn cargo_install_and_the_release_archive_run_outside_the_checkout() {
     let folder = tempfile::tempdir().unwrap();
-    let builds = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    let builds = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
     let url = format!("file://{}", checkout().display());
     let mut install = Command::new(env!("CARGO"));
     install
-        .args(["install", "--locked", "--profile", "quick", "--git", &url, "slotwise", "--root"])
+        .args([
+            "install",
+            "--locked",
+            "--debug",
+            "--config",
+            "profile.dev.opt-level=0",
+            "--git",
+            &url,
+            "slotwise",
+            "--root",
+        ])
         .arg(folder.path());
     output_of(install.current_dir(&folder).env("CARGO_TARGET_DIR", builds));
     runs_up(&folder.path().join("bin/slotwise"), folder.path());
@@ -36,7 +46,7 @@ fn cargo_install_and_the_release_archive_run_outside_the_checkout() {
     let archive = output_of(
         Command::new(checkout().join("scripts/package"))
             .arg(folder.path())
-            .env("PROFILE", "quick")
+            .env("PROFILE", "dev")
             .env("CARGO_TARGET_DIR", builds),
     );
     output_of(Command::new("tar").current_dir(&folder).args(["-xzf", archive.trim_end()]));
