@@ -24,6 +24,11 @@ pub use value::Value;
 /// How long anything may take before a test gives up on it. No test measures time.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
+/// How much work a long test does. `THOROUGH=1` asks for the larger figure.
+pub fn effort<T>(usual: T, thorough: T) -> T {
+    if std::env::var_os("THOROUGH").is_some() { thorough } else { usual }
+}
+
 /// Polls until `probe` gives something.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {

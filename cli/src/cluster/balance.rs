@@ -129,15 +129,20 @@ impl Moves {
         let mut excess: Vec<_> =
             loads.iter().zip(&shares).map(|(load, share)| *load as f64 - share).collect();
         let is_even = excess.iter().zip(&shares).all(|(excess, share)| excess.abs() <= share * KEY_TOLERANCE);
+        // No shard both gives and takes.
+        let gives: Vec<_> =
+            excess.iter().zip(weights).map(|(excess, weight)| *excess >= 0.5 || *weight == 0.0).collect();
         let mut to = None;
-        for (from, shard) in shards.iter().enumerate().filter(|(from, _)| !is_even || weights[*from] == 0.0) {
+        for (from, shard) in
+            shards.iter().enumerate().filter(|(from, _)| gives[*from] && (!is_even || weights[*from] == 0.0))
+        {
             let (heavy, mut slots): (_, Vec<_>) =
                 (HEAVY * loads[from].div_ceil(shard.slots.len().max(1) as u64), shard.slots.iter().collect());
             slots
                 .sort_by_key(|slot| Reverse((Some(keys[slot.index()]).filter(|keys| *keys >= heavy), *slot)));
             for slot in slots {
                 let count = keys[slot.index()] as f64;
-                let takers = (0..shards.len()).filter(|place| weights[*place] > 0.0);
+                let takers = (0..shards.len()).filter(|place| !gives[*place]);
                 to = to
                     .filter(|to: &usize| excess[*to] + count <= 0.0)
                     .or_else(|| takers.min_by(|one, other| excess[*one].total_cmp(&excess[*other])));

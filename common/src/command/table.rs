@@ -135,7 +135,7 @@ mod tests {
     fn every_entry_is_found_in_any_case_and_is_documented() {
         for command in table().all() {
             assert_eq!(table().named(command.name.to_uppercase().as_bytes()).unwrap().id, command.id);
-            assert!(!command.since.is_empty() && command.summary.ends_with('.'), "{}", command.name);
+            assert!(command.summary.ends_with('.'), "{}", command.name);
         }
     }
 

@@ -145,7 +145,7 @@ fn have_changed(call: &mut Call, watches: &Watches) -> bool {
 
 fn watch(call: &mut Call) -> Outcome {
     let (watches, db) = (call.session.watches.get_or_insert_default(), call.db.index);
-    watches.changed.token = call.session.token;
+    (watches.changed.token, call.session.has_watched) = (call.session.token, true);
     for key in call.args {
         // A key that has already expired goes now, so that its removal is not taken for a change.
         call.db.peek(key);

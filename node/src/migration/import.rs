@@ -82,6 +82,13 @@ impl Import {
 
     /// Replicas come first: the source drops its keys when it hears of this node's claim, which one of them may have to uphold.
     pub(crate) async fn take_over_on_replicas(&self) -> Result<(), Ending> {
+        // A transaction that has counted the keys on the source must not find them here too.
+        for slot in self.job.slots.iter() {
+            let sealed = self.authority.node.keyspace.locks().slot(slot).sealed_holder();
+            if let Some(holder) = sealed {
+                holder.landed().await;
+            }
+        }
         self.job.enter(State::TakingOver);
         self.remind_replicas().await?;
         let node = self.authority.node;

@@ -122,8 +122,9 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
         return Err(Refusal::InFlight(flight));
     }
     // A transaction that holds a target may be waiting on the source for this very key to land.
-    let is_arrival =
-        call.command.name == "restore-asking" && !serving.is_owned() && !call.db.locks.slot(slot).is_sealed();
+    let is_arrival = call.command.name == "restore-asking"
+        && !serving.is_owned()
+        && call.db.locks.slot(slot).sealed_holder().is_none();
     if call.session.transaction.is_none()
         && !is_arrival
         && let Some(ahead) = await_turn(call, std::iter::once(slot))
@@ -147,11 +148,17 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     if serving == Serving::Owned || is_migrate {
         return Ok(());
     }
-    let may_span = call.session.token.is_some()
+    // It must not overtake a request that has got ASK. So a proxy has to say, by ASKING, that none can be ahead of it,
+    // except for a script: that never follows other requests of its slot.
+    let is_first = asking
+        || call.session.has_watched
+        || Step { command: call.command, request: call.request, db: call.session.db }.runs_script();
+    let is_proxied = call.session.token.is_some()
         && !call.session.has_failed_to_span
         && !call.command.flags.contains(Flags::BLOCKING)
         && !matches!(serving, Serving::Replicated { .. })
         && steps.iter().all(Step::can_span);
+    let may_span = is_proxied && is_first;
     let split = if may_span { Refusal::Split } else { TRY_AGAIN.into() };
     // Nobody knows on which side the key's namesake in the other database is.
     let crosses = steps.iter().any(crosses_databases);
@@ -160,7 +167,7 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
         return Ok(());
     }
     // A script may come to need any key of the slot.
-    if crosses || may_span && steps.iter().any(Step::runs_script) {
+    if crosses || is_proxied && steps.iter().any(Step::runs_script) {
         return Err(split);
     }
     let present = keys().filter(|(db, key)| call.db.within(*db, |db| db.contains(key))).count();

@@ -109,6 +109,8 @@ pub(crate) struct Session {
     pub(crate) db: DbIndex,
     /// What SPAN HELLO has given a proxy.
     pub(crate) token: Option<i64>,
+    /// So a proxy does not share it between clients.
+    pub(crate) has_watched: bool,
     /// The present request could not be run on both sides of its half-moved slot.
     pub(crate) has_failed_to_span: bool,
     /// The present request's place behind a transaction, and whether it is still waiting there.
@@ -150,6 +152,7 @@ impl Session {
             protocol: Protocol::default(),
             db: DbIndex::default(),
             token: None,
+            has_watched: false,
             has_failed_to_span: false,
             turn: None,
             asking: false,

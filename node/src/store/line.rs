@@ -62,8 +62,8 @@ impl SlotData {
         self.line().iter().find(|place| place.holds()).map(|place| place.end.clone())
     }
 
-    pub(crate) fn is_sealed(&self) -> bool {
-        self.line().iter().any(|place| place.is(Standing::Sealed))
+    pub(crate) fn sealed_holder(&self) -> Option<Flight> {
+        self.line().iter().find(|place| place.is(Standing::Sealed)).map(|place| place.end.clone())
     }
 
     fn tidy_line(&mut self) {

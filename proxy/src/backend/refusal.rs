@@ -95,6 +95,14 @@ impl Refusal {
         )
     }
 
+    /// A Slotwise node runs a request on both sides of a half-moved slot if ASKING says that it overtakes none.
+    pub(crate) fn or_insist(self, node: Option<&Address>, was_asking: bool, atlas: &Atlas) -> Self {
+        match (self, node) {
+            (Self::TryAgain, Some(node)) if !was_asking && atlas.can_span() => Self::Ask(node.clone()),
+            (refusal, _) => refusal,
+        }
+    }
+
     /// Counts it, and tells the topology what it reveals.
     pub(crate) fn report(&self, atlas: &Atlas, stats: &WorkerStats) {
         if let Some(kind) = self.kind() {

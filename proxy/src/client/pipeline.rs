@@ -61,6 +61,8 @@ pub(super) struct Lane {
     newest_sent: u64,
     /// Nothing may follow the newest.
     is_closed: bool,
+    /// All that is on the wire is scripts.
+    has_only_scripts: bool,
     /// The entries that are held back or were refused, oldest first.
     pub(super) queue: VecDeque<u64>,
 }
@@ -68,13 +70,19 @@ pub(super) struct Lane {
 impl Lane {
     /// Whether a request can go on `link` now. `is_steady` says that the node is known to be serving the slot.
     #[inline]
-    fn admits(&self, sequence: u64, link: LinkId, is_steady: bool) -> bool {
-        self.sent == 0 || is_steady && !self.is_closed && link == self.link && sequence > self.newest_sent
+    fn admits(&self, sequence: u64, link: LinkId, is_steady: bool, traits: Traits) -> bool {
+        self.sent == 0
+            || is_steady
+                && !self.is_closed
+                && (self.has_only_scripts || !traits.contains(Traits::SCRIPT))
+                && link == self.link
+                && sequence > self.newest_sent
     }
 
     #[inline]
     fn note_sent(&mut self, sequence: u64, link: LinkId, traits: Traits) {
         (self.link, self.newest_sent, self.is_closed) = (link, sequence, traits.contains(Traits::BARRIER));
+        self.has_only_scripts = traits.contains(Traits::SCRIPT) && (self.sent == 0 || self.has_only_scripts);
         self.sent += 1;
     }
 }
@@ -147,7 +155,7 @@ impl Pipeline {
             context.links.route(slot, entry.dialect, traits.contains(Traits::TOLERATES_LAG))
             && let link = &mut context.links[id]
             && lane.queue.is_empty()
-            && lane.admits(sequence, id, is_settled && link.is_serving)
+            && lane.admits(sequence, id, is_settled && link.is_serving, traits)
             && !traits.contains(Traits::PROGRAM)
         {
             link.send(Asker::Client { client, sequence }, &entry.bytes, entry.replies, false);
@@ -213,7 +221,7 @@ impl Pipeline {
             let work = Work::Provide(link.node.as_ref().clone(), entry.bytes.clone());
             return is_quiet && self.park(context, sequence, work);
         }
-        if !self.lane(slot).admits(sequence, id, is_settled && link.is_serving) {
+        if !self.lane(slot).admits(sequence, id, is_settled && link.is_serving, traits) {
             return false;
         }
         let entry = self.entry(sequence);

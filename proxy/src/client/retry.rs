@@ -80,6 +80,7 @@ impl Pipeline {
         let can_divide =
             entry.plan.traits.contains(Traits::DIVISIBLE | Traits::BARRIER) && !is_single_key(entry, context);
         let trouble = entry.trouble();
+        let refusal = refusal.or_insist(node, trouble.asked.is_some(), &context.shared.atlas);
         trouble.should_divide = can_divide && matches!(refusal, Refusal::TryAgain);
         let pause = trouble.attempts.after(&refusal, context.now, context.shared.settings.retry_timeout.0);
         let Some(pause) = pause.or(trouble.should_divide.then_some(Duration::ZERO)) else {

@@ -84,6 +84,7 @@ impl<'a> Pursuit<'a> {
     pub(super) async fn refused(&mut self, refusal: Refusal, node: Option<&Address>) -> Result<(), String> {
         let shared = self.worker.shared;
         refusal.report(&shared.atlas, self.stats);
+        let refusal = refusal.or_insist(node, self.is_asking(), &shared.atlas);
         if let (Refusal::Undelivered(_), Some(node)) = (&refusal, node) {
             shared.atlas.suspect(node);
         }

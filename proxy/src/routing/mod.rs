@@ -36,6 +36,8 @@ bitflags::bitflags! {
         const PART = 1 << 5;
         /// A replica may answer it, if `read-from` says so.
         const TOLERATES_LAG = 1 << 6;
+ /// A Slotwise node runs it even where it has sent the request ahead of it elsewhere, so it only follows its like.
+ const SCRIPT = 1 << 7;
     }
 }
 
@@ -51,6 +53,7 @@ impl Traits {
         traits.set(Self::DIVISIBLE, Merge::of(command).is_some());
         traits.set(Self::PROGRAM, matches!(command.name, "evalsha" | "evalsha_ro" | "fcall" | "fcall_ro"));
         traits.set(Self::PUBLISH, publishes);
+        traits.set(Self::SCRIPT, command.group == Group::Scripting);
         traits
     }
 }

@@ -61,18 +61,29 @@ fn assert_filled(proxy: &Server, db: u8) {
     assert!(values.items().iter().map(|value| value.integer()).eq(0..KEYS));
 }
 
-fn grow_and_shrink(method: &str) {
+/// The new shards have the weight `share`.
+fn grow_and_shrink(method: &str, share: f64) {
     let cluster = Cluster::start(&[Kind::Slotwise; 3], "");
     let (seed, proxy, extra) =
         (&cluster.nodes[0], cluster.proxy(""), [(); 3].map(|()| Server::node(Kind::Slotwise, "")));
     [0, 7].into_iter().for_each(|db| fill(&proxy, db));
     under_checked_load(&proxy, || {
-        let report = run(seed, &format!("add-node {} --rebalance --method {method}", addresses(&extra)));
+        let weights: String =
+            extra.iter().map(|node| format!(" --weight {}={share}", node.address())).collect();
+        let report = if share == 1.0 {
+            run(seed, &format!("add-node {} --rebalance --method {method}", addresses(&extra)))
+        } else {
+            run(seed, &format!("add-node {}", addresses(&extra)));
+            run(seed, &format!("rebalance --method {method}{weights}"))
+        };
         assert!(column(&report, "moves", "method").iter().all(|used| used == method));
-        assert_eq!(
-            column(&run(seed, "status"), "nodes", "slot_count"),
-            ["2730", "2730", "2731", "2731", "2731", "2731"]
-        );
+        let counts = column(&run(seed, "status"), "nodes", "slot_count");
+        let is_fair = |count: &String| {
+            [1.0, share].iter().any(|weight| {
+                (count.parse::<f64>().unwrap() - 16384.0 * weight / (3.0 + 3.0 * share)).abs() < 1.0
+            })
+        };
+        assert!(counts.len() == 6 && counts.iter().all(is_fair), "{counts:?}");
         run(seed, &format!("remove-node {} --method {method}", addresses(&extra)));
     });
     assert_eq!(column(&run(seed, "status"), "nodes", "slot_count"), ["5461", "5461", "5462"]);
@@ -83,12 +94,12 @@ fn grow_and_shrink(method: &str) {
 
 #[test]
 fn three_shards_become_six_and_three_again_atomically() {
-    grow_and_shrink("atomic");
+    grow_and_shrink("atomic", 1.0);
 }
 
 #[test]
 fn three_shards_become_six_and_three_again_key_by_key() {
-    grow_and_shrink("setslot");
+    grow_and_shrink("setslot", slotwise_tests::effort(0.1, 1.0));
 }
 
 #[test]

@@ -39,7 +39,7 @@ use crate::request::parse::db_index;
 use crate::request::routing::Step;
 use crate::spanning::{Intent, Item, ItemKind, Knowledge, Party, Record, TransactionId, read_slots};
 use crate::stats::WorkerStats;
-use crate::store::{Custody, Db, Hold, Serving, Standing, Turn, unix_millis};
+use crate::store::{self, Custody, Db, Hold, Serving, Standing, Turn, unix_millis};
 
 /// A slot that is held all the time gets no other chance to lose its expired keys.
 const EXPIRIES_PER_LOCK: usize = 16;
@@ -441,7 +441,13 @@ fn obstacle(
         *turn = None;
         return Ok(Some(Box::pin(node.pause.ended())));
     }
-    if let Some(gate) = slots.iter().find_map(|slot| db.locks.slot(*slot).passage()?.obstacle(true, true)) {
+    if let Some(gate) = slots.iter().find_map(|slot| {
+        db.locks
+            .slot(*slot)
+            .passage()
+            .filter(|passage| passage.stage != store::Stage::Hidden)?
+            .obstacle(true, true)
+    }) {
         *turn = None;
         return Ok(Some(Box::pin(gate.landed())));
     }

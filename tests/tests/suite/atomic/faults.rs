@@ -66,6 +66,13 @@ fn survive(fault: Fault, moment: Moment) {
     wait_until("the relay to be known", || {
         cluster.nodes[0].client().call("CLUSTER NODES").to_string().contains(&relayed)
     });
+    // The target's replica follows it to its new port.
+    let link = format!("{}, connected", relay.ports.first);
+    wait_until("a replica to be back", || {
+        !has_replicas
+            || cluster.nodes[4].client().call("ROLE").to_string().contains(&link)
+                && cluster.nodes[1].info("slave0").contains("online")
+    });
     let (proxy, stop) =
         (Server::proxy(cluster.nodes[2].port, "--retry-timeout 80000"), AtomicBool::new(false));
 

@@ -68,6 +68,7 @@ fn every_dashboard_query_has_data_and_the_progress_is_true() {
         source.client().ok("CONFIG SET cluster-slot-migration-rate-limit 30kb");
         cluster.begin_export("3300 3300", 0, 1);
         wait_until("each query to have data", || {
+            assert!(!proxy.client().call("SUNIONSTORE c a").is_error());
             unanswered.retain(|expression| query(ports.first, expression).is_empty());
             unanswered.is_empty()
         });

@@ -74,8 +74,8 @@ const UNORDERED: Compare = Compare::After(|reply| reply.sorted(1));
 fn a_node_answers_as_valkey_does() {
     let [ours, theirs] =
         [Kind::Slotwise, Kind::Valkey].map(|kind| Server::owning_all_slots(kind, PACKING_LIMITS));
-    let succeeded =
-        Run::from_environment(60_000).against(Pair { ours: ours.client(), theirs: theirs.client() });
+    let succeeded = Run::from_environment(slotwise_tests::effort(24_000, 60_000))
+        .against(Pair { ours: ours.client(), theirs: theirs.client() });
     if std::env::var_os("DIFFERENTIAL_ONLY").is_none() {
         // MIGRATE needs a second server, and shard channels a second client; their own tests have those.
         let data_commands =
@@ -99,7 +99,7 @@ fn a_node_notifies_as_valkey_does() {
     let connect = || Pair { ours: ours.client(), theirs: theirs.client() };
     let mut listeners = connect();
     listeners.agree(&["PSUBSCRIBE", "*"], Compare::Exact).unwrap();
-    Run::from_environment(15_000).with_listeners(connect(), listeners);
+    Run::from_environment(slotwise_tests::effort(3000, 15_000)).with_listeners(connect(), listeners);
 }
 
 #[test]

@@ -28,12 +28,12 @@ fn has_draft(node: &Server, folder: &str) -> bool {
 }
 
 #[test]
-fn two_hundred_kills_under_writes_snapshots_and_rewrites() {
+fn kills_under_writes_snapshots_and_rewrites() {
     let (mut node, mut random) = (node("--appendonly yes --appendfsync always"), fastrand::Rng::with_seed(1));
     fill(&mut node.client(), "", BALLAST, "ballast");
     let (acked, mut interrupted) = ([(); 3].map(|()| AtomicI64::new(0)), [0; 2]);
     let total = || acked.iter().map(|count| count.load(Relaxed)).sum::<i64>();
-    for round in 0..200 {
+    for round in 0..slotwise_tests::effort(40, 200) {
         std::thread::scope(|scope| {
             for (id, acked) in acked.iter().enumerate() {
                 let client = node.client();
@@ -64,7 +64,7 @@ fn two_hundred_kills_under_writes_snapshots_and_rewrites() {
         assert!(client.call("DBSIZE").integer() >= BALLAST as i64 + 3);
     }
     assert!(
-        interrupted.iter().all(|count| *count >= 5),
+        interrupted.iter().all(|count| *count >= slotwise_tests::effort(1, 5)),
         "snapshots and rewrites interrupted: {interrupted:?}"
     );
 }

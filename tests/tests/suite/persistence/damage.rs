@@ -23,7 +23,7 @@ fn small_log() -> (Server, Vec<u8>) {
 
 fn opens_to_a_prefix_wherever_it_is_cut(mut node: Server, log: &[u8]) {
     let mut states = Vec::new();
-    for len in 0..=log.len() {
+    for len in (0..log.len()).step_by(slotwise_tests::effort(7, 1)).chain([log.len()]) {
         node.process.kill();
         fs::write(first_increment(&node), &log[..len]).unwrap();
         fs::write(node.path("output.log"), "").unwrap();

@@ -11,11 +11,9 @@ use slotwise_tests::{Kind, on_all_kinds};
 
 use super::rig::{Rig, slot};
 
-const MOVES: usize = 12;
-
 fn during_a_reshard(rig: &Rig, mut round: impl FnMut()) {
     rig.while_moving(&["a", "b", "c"].map(slot), |moves| {
-        while moves() < MOVES {
+        while moves() < slotwise_tests::effort(3, 12) {
             round();
         }
     });

@@ -7,12 +7,11 @@ use std::sync::mpsc::channel;
 
 use slotwise_common::command::table;
 use slotwise_common::slot::Slot;
-use slotwise_tests::{Client, Cluster, Kind, Server, on_all_kinds, redis_cli, wait_until};
+use slotwise_tests::{Client, Cluster, Kind, Server, effort, on_all_kinds, redis_cli, wait_until};
 
 use super::rig::{RaiseOnDrop, Rig, slot, tag};
 use crate::differential::{PACKING_LIMITS, Pair, Run};
 
-const KEYS: usize = 200_000;
 const CLIENTS: usize = 50;
 /// The reshard sets the load's pace, so that a slow machine does the same work: this many clients
 /// send a pipeline for each slot that starts to move.
@@ -138,7 +137,7 @@ fn reshard_under_load(kinds: [Kind; 3], moves: &[(usize, usize, usize)]) {
     let cluster = Cluster::start(&kinds, "");
     let proxy = cluster.proxy("");
     let mut client = proxy.client();
-    let batches = || (0..KEYS).step_by(1000).map(|first| first..first + 1000);
+    let batches = || (0..effort(50_000, 200_000)).step_by(1000).map(|first| first..first + 1000);
     for batch in batches() {
         client
             .ok(&batch.fold("MSET".to_owned(), |command, number| format!("{command} key:{number} {number}")));
@@ -223,19 +222,22 @@ fn owned_slots(node: &mut Client) -> impl Iterator<Item = u64> + use<> {
 #[test]
 #[ignore = "needs redis-cli"]
 fn redis_cli_reshards_slotwise_nodes() {
-    reshard_under_load([Kind::Slotwise; 3], &[(0, 1, 4000)]);
+    reshard_under_load([Kind::Slotwise; 3], &[(0, 1, effort(300, 4000))]);
 }
 
 #[test]
 #[ignore = "needs redis-cli and valkey-server"]
 fn redis_cli_reshards_valkey_nodes() {
-    reshard_under_load([Kind::Valkey; 3], &[(0, 1, 4000)]);
+    reshard_under_load([Kind::Valkey; 3], &[(0, 1, effort(300, 4000))]);
 }
 
 #[test]
 #[ignore = "needs redis-cli and valkey-server"]
 fn redis_cli_reshards_both_ways_in_a_mixed_cluster() {
-    reshard_under_load([Kind::Slotwise, Kind::Valkey, Kind::Slotwise], &[(0, 1, 2000), (1, 2, 2000)]);
+    reshard_under_load(
+        [Kind::Slotwise, Kind::Valkey, Kind::Slotwise],
+        &[(0, 1, effort(150, 2000)), (1, 2, effort(150, 2000))],
+    );
 }
 
 on_all_kinds! {
@@ -301,7 +303,7 @@ fn answers_as_one_valkey_while_slots_move(kind: Kind) {
         (Rig::with_flags(kind, PACKING_LIMITS, ""), Server::standalone(Kind::Valkey, PACKING_LIMITS));
     // Valkey 9.1's own atomic migration loses writes when a slot has keys in several databases.
     rig.mixes_methods = kind == Kind::Slotwise;
-    let run = Run { sift, ..Run::from_environment(20_000) };
+    let run = Run { sift, ..Run::from_environment(slotwise_tests::effort(3000, 20_000)) };
     rig.while_moving(&["a", "b", "c"].map(slot), |moves| {
         run.against(Pair { ours: rig.client(), theirs: oracle.client() });
         assert!(moves() > 0);

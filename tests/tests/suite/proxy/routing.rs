@@ -12,8 +12,9 @@ on_all_kinds! {
         assert_eq!(client.call("MGET c missing a {a}2 b a"), "[3, (nil), 5, 4, 2, 5]");
         assert_eq!(client.pipeline("EXISTS a b a none\nTOUCH a c none\nDEL a b a\nUNLINK c {a}2 a"), "[3, 2, 2, 2]");
         assert_eq!(client.call("MSET a 1 b"), "-ERR wrong number of arguments for 'mset' command");
-        assert!(client.call("MSETNX a 1 b 2").to_string().starts_with("-CROSSSLOT"));
-        assert_eq!(client.call("MGET a b"), "[(nil), (nil)]");
+        let (reply, values) = if kind == Kind::Slotwise { ("1", "[1, 2]") } else { ("-CROSSSLOT", "[(nil), (nil)]") };
+        assert!(client.call("MSETNX a 1 b 2").to_string().starts_with(reply));
+        assert_eq!(client.call("MGET a b"), values);
     }
 
     fn a_half_moved_slot_is_served_key_by_key(kind) {
@@ -29,10 +30,12 @@ on_all_kinds! {
         let tryagains = rig.redirects("tryagain");
         assert!(tryagains > 0.0 && rig.redirects("ask") > 0.0 && rig.redirects("moved") == 0.0);
 
-        // What cannot be split waits for the migration, and so does the write behind it.
+        // Unless the nodes are Slotwise's, what cannot be split waits for the migration, and so does the write behind it.
         client.send("RENAME {b}moved {b}stays\nINCR {b}stays");
-        wait_until("the rename to be retried", || rig.redirects("tryagain") > tryagains + 2.0);
-        assert_eq!(rig.client().call("GET {b}stays"), "21");
+        if kind != Kind::Slotwise {
+            wait_until("the rename to be retried", || rig.redirects("tryagain") > tryagains + 2.0);
+            assert_eq!(rig.client().call("GET {b}stays"), "21");
+        }
         rig.cluster.finish_migration(slot("b"), 0, 1);
         assert_eq!(client.receive_many(2), "[OK, 12]");
     }

@@ -81,6 +81,7 @@ fn serve(mut peer: Client, requests: &Sender<(String, Received)>, view: &Mutex<O
                 encode::bulk(out, view.lock().unwrap().clone().unwrap_or_default())
             })),
             "CLIENT ID" => peer.send_raw(b":1\r\n"),
+            "SPAN HELLO" => peer.send_raw(b"-ERR unknown command\r\n"),
             _ => drop(requests.send((text, Received(peer.socket.try_clone().unwrap())))),
         }
     }

@@ -12,7 +12,7 @@ fn stay_equal(kind: Kind, replica_kinds: &[Kind]) -> Server {
         (Server::owning_all_slots(kind, &flags), Server::owning_all_slots(Kind::Valkey, PACKING_LIMITS));
     let replicas: Vec<_> =
         replica_kinds.iter().map(|kind| Server::node(*kind, &flags).replicate(&primary)).collect();
-    let (run, mut keys) = (Run::from_environment(15_000), 0);
+    let (run, mut keys) = (Run::from_environment(slotwise_tests::effort(6000, 15_000)), 0);
     for seed in (run.seed..).take(run.commands / 3000) {
         let latecomer = std::thread::scope(|scope| {
             let latecomer = scope.spawn(|| Server::node(Kind::Slotwise, "").replicate(&primary));

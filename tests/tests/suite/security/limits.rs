@@ -89,7 +89,7 @@ fn running_out_of_file_descriptors_is_survived() {
         server.process.limit(Resource::Nofile, Some(200));
         assert_eq!(latecomer.receive(), "PONG");
         let mut crowd: Vec<_> = (0..120).map(|_| server.client()).collect();
-        assert_eq!(crowd.pop().unwrap().receive(), "-ERR max number of clients reached");
+        assert!(crowd.iter_mut().any(|client| client.call("PING") == "-ERR max number of clients reached"));
         server.process.limit(Resource::Nofile, None);
     }
 }

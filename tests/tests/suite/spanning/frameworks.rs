@@ -12,7 +12,6 @@ use slotwise_tests::{Kind, Server, wait_until};
 use crate::admin;
 use crate::proxy::rig::{RaiseOnDrop, Rig, slot};
 
-const JOBS: usize = 1000;
 const SCENARIOS: [&str; 5] =
     ["celery_jobs.py", "rq_jobs.py", "bullmq_jobs.py", "django_cache.py", "sidekiq_jobs.rb"];
 
@@ -39,7 +38,8 @@ fn run(scenario: &str, port: u16, done: &AtomicUsize, wanted: &AtomicUsize, stop
 
 #[test]
 #[ignore = "needs Celery, RQ, BullMQ, Django and Sidekiq"]
-fn each_finishes_a_thousand_jobs_exactly_once() {
+fn each_finishes_its_jobs_exactly_once() {
+    let (total, method) = slotwise_tests::effort((250, "atomic"), (1000, "setslot"));
     let (mut rig, extra) = (Rig::start(Kind::Slotwise), Server::node(Kind::Slotwise, ""));
     let (done, wanted, stop) =
         (SCENARIOS.map(|_| AtomicUsize::new(0)), AtomicUsize::new(0), AtomicBool::new(false));
@@ -59,15 +59,15 @@ fn each_finishes_a_thousand_jobs_exactly_once() {
             }
         };
         let (seed, queue) = (&rig.cluster.nodes[0], slot("bull"));
-        during(JOBS / 10, &|| {});
-        during(JOBS * 3 / 10, &|| {
+        during(total / 10, &|| {});
+        during(total * 3 / 10, &|| {
             _ = admin::run(seed, &format!("add-node {address} --rebalance --method atomic"))
         });
         let owner = rig.cluster.owner(queue);
-        during(JOBS * 4 / 10, &|| rig.cluster.open_migration(queue, owner, (owner + 1) % 4));
-        during(JOBS * 5 / 10, &|| rig.cluster.finish_migration(queue, owner, (owner + 1) % 4));
+        during(total * 4 / 10, &|| rig.cluster.open_migration(queue, owner, (owner + 1) % 4));
+        during(total * 5 / 10, &|| rig.cluster.finish_migration(queue, owner, (owner + 1) % 4));
         rig.cluster.wait_until_agreed();
-        during(JOBS, &|| _ = admin::run(seed, &format!("remove-node {address} --method setslot")));
+        during(total, &|| _ = admin::run(seed, &format!("remove-node {address} --method {method}")));
     });
-    assert!(done.iter().all(|done| (JOBS..usize::MAX).contains(&done.load(Relaxed))));
+    assert!(done.iter().all(|done| (total..usize::MAX).contains(&done.load(Relaxed))));
 }

@@ -45,7 +45,7 @@ fn without_hash_tags_and_with_slots_moving_the_proxy_equals_one_valkey() {
         let owner = rig.cluster.owner(*slot);
         rig.cluster.open_migration(*slot, owner, (owner + 1) % 3);
     }
-    let run = Run { sift, bundles: true, ..Run::from_environment(6_000) };
+    let run = Run { sift, bundles: true, ..Run::from_environment(slotwise_tests::effort(3000, 30_000)) };
     rig.while_moving(moving, |moves| {
         run.against(Pair { ours: rig.client(), theirs: oracle.client() });
         assert!(moves() > 0);
