@@ -98,7 +98,9 @@ impl Refusal {
     /// A Slotwise node runs a request on both sides of a half-moved slot if ASKING says that it overtakes none.
     pub(crate) fn or_insist(self, node: Option<&Address>, was_asking: bool, atlas: &Atlas) -> Self {
         match (self, node) {
-            (Self::TryAgain, Some(node)) if !was_asking && atlas.can_span() => Self::Ask(node.clone()),
+            (Self::TryAgain, Some(node)) if !was_asking && atlas.has_slotwise_shard() => {
+                Self::Ask(node.clone())
+            }
             (refusal, _) => refusal,
         }
     }

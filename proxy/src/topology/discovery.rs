@@ -117,6 +117,7 @@ impl Discovery<'_> {
         let known: Vec<_> = shards.iter().filter_map(|member| self.spans.get(&member.address)).collect();
         if !known.is_empty() {
             self.atlas.has_foreign_shard.store(known.contains(&&false), Relaxed);
+            self.atlas.has_slotwise_shard.store(known.contains(&&true), Relaxed);
         }
     }
 

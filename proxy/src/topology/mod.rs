@@ -5,6 +5,7 @@ mod map;
 mod view;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 pub(crate) use discovery::discover;
@@ -23,7 +24,8 @@ const MAX_SUSPECTS: usize = 64;
 #[derive(Default)]
 pub(crate) struct Atlas {
     /// A primary has been found that is not a Slotwise node.
-    has_foreign_shard: std::sync::atomic::AtomicBool,
+    has_foreign_shard: AtomicBool,
+    has_slotwise_shard: AtomicBool,
     pub(crate) current: ArcSwap<Topology>,
     outdated: Notify,
     /// Those that have succeeded, and those that have failed.
@@ -34,7 +36,11 @@ pub(crate) struct Atlas {
 impl Atlas {
     /// Whether the nodes run transactions across slots.
     pub(crate) fn can_span(&self) -> bool {
-        !self.has_foreign_shard.load(std::sync::atomic::Ordering::Relaxed)
+        !self.has_foreign_shard.load(Relaxed)
+    }
+
+    pub(crate) fn has_slotwise_shard(&self) -> bool {
+        self.has_slotwise_shard.load(Relaxed)
     }
 
     pub(crate) fn load(&self) -> Arc<Topology> {
