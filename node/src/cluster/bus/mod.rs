@@ -207,3 +207,8 @@ pub(crate) fn fuzz_bus(input: &[u8]) {
         assert!(wire::decode(&wire::encode(&message)).is_ok());
     }
 }
+
+#[cfg(test)]
+pub(super) fn frame_len(message: &Message) -> usize {
+    wire::encode(message).len()
+}

@@ -154,7 +154,8 @@ impl Machine {
     /// A replica's keys are for the caller to remove.
     pub(crate) fn reset(&mut self, reset: Reset) {
         self.leave_shard();
-        self.health.comeback = None;
+        (self.health.comeback, self.abdication, self.replaced_at) = (None, None, None);
+        self.votes.clear();
         self.close_links_where(|_, _| true);
         self.handshakes.clear();
         self.bans.clear();

@@ -23,6 +23,24 @@ impl Machine {
         }
     }
 
+    /// A replica may be unable to hear from the node that has replaced its primary.
+    pub(super) fn correct_replica(&mut self, arrival: Arrival) {
+        let Some(primary) = arrival.message.primary().and_then(|id| self.roster().get(id)) else { return };
+        let gone = arrival.message.slots.without(&primary.slots);
+        if let Some(owner) = self.newer_claimant(&gone, arrival.message.config_epoch) {
+            self.send_update(arrival.link, owner);
+        }
+    }
+
+    /// A node that has won any of the slots with a greater epoch.
+    pub(super) fn newer_claimant(&self, slots: &SlotSet, epoch: Epoch) -> Option<NodeId> {
+        slots
+            .iter()
+            .filter_map(|slot| self.claimant(slot))
+            .find(|owner| owner.epoch > epoch)
+            .map(|owner| owner.id)
+    }
+
     pub(super) fn hear_update(&mut self, owner: NodeId, epoch: Epoch, slots: &SlotSet) {
         if self.topology.roster.peer_mut(owner).is_some_and(|member| member.epoch < epoch) {
             self.promote(owner, epoch, !slots.is_empty());

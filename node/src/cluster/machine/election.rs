@@ -19,11 +19,15 @@ pub(super) struct Election {
     noticed: Millis,
     /// The next ballot is not before this, plus the delay for this replica's rank.
     earliest: Millis,
+    has_stood: bool,
+    /// A sibling has asked for votes too.
+    is_contested: bool,
     ballot: Option<Ballot>,
 }
 
 struct Ballot {
     epoch: Epoch,
+    began: Millis,
     ends: Millis,
     votes: BTreeSet<NodeId>,
 }
@@ -43,19 +47,25 @@ impl Machine {
                 .collect::<Vec<_>>()
                 .into_iter()
                 .for_each(|id| self.ping(id));
-            Election { noticed: self.now, earliest: self.now + self.stagger(), ballot: None }
+            let earliest = self.now + self.spread() + self.jitter();
+            Election { noticed: self.now, earliest, has_stood: false, is_contested: false, ballot: None }
         });
-        if election.ballot.take_if(|ballot| ballot.ends <= self.now).is_some() {
-            election.earliest = self.now + self.random.u64(..=self.spread());
+        let length = SHORTEST_BALLOT.max(2 * self.config.node_timeout);
+        if let Some(ballot) = election.ballot.take_if(|ballot| ballot.ends <= self.now) {
+            // Siblings that have split the votes would go on doing so, until no voter feels bound to either.
+            let pause = if std::mem::take(&mut election.is_contested) { 2 * length } else { 0 };
+            election.earliest = self.now.max(ballot.began + pause) + self.jitter();
         }
-        let is_due = is_manual || election.earliest + RANK_DELAY * self.rank(election.noticed) <= self.now;
-        if election.ballot.is_none() && is_due {
+        let delay =
+            || RANK_DELAY * self.rank(election.noticed) + if election.has_stood { 0 } else { self.stagger() };
+        if election.ballot.is_none() && (is_manual || election.earliest + delay() <= self.now) {
             let epoch = self.topology.current_epoch.next();
             tracing::info!(%epoch, "this node stands for election");
             self.observe_epoch(epoch);
             self.broadcast(Body::VoteRequest { forced: is_manual });
-            let ends = self.now + SHORTEST_BALLOT.max(2 * self.config.node_timeout);
-            election.ballot = Some(Ballot { epoch, ends, votes: BTreeSet::new() });
+            let (began, votes) = (self.now, BTreeSet::new());
+            (election.ballot, election.has_stood) =
+                (Some(Ballot { epoch, began, ends: began + length, votes }), true);
         }
         self.election = Some(election);
     }
@@ -75,13 +85,21 @@ impl Machine {
         (self.config.node_timeout / 30).min(LONGEST_SPREAD)
     }
 
+    fn jitter(&mut self) -> Millis {
+        self.random.u64(..=self.spread())
+    }
+
     /// Shards that have failed together take turns, or their candidates would split the votes of one epoch.
-    fn stagger(&mut self) -> Millis {
-        let mine = self.roster().myself().primary();
-        let is_earlier =
-            |peer: &&Member| peer.is_voter() && peer.liveness == Liveness::Failed && Some(peer.id) < mine;
-        let turn = self.roster().peers().iter().filter(is_earlier).count() as u64;
-        (1 + 4 * turn) * self.spread() + self.random.u64(..=self.spread())
+    /// One that has had its election, or has nobody to stand, holds up no other.
+    fn stagger(&self) -> Millis {
+        let (roster, mine) = (self.roster(), self.roster().myself().primary());
+        let candidates =
+            roster.peers().iter().filter(|peer| peer.liveness == Liveness::Alive && !peer.never_fails_over);
+        let has_failed = |id: &NodeId| {
+            roster.get(*id).is_some_and(|primary| primary.is_voter() && primary.liveness == Liveness::Failed)
+        };
+        let earlier = candidates.filter_map(Member::primary).filter(|id| Some(*id) < mine).filter(has_failed);
+        4 * self.spread() * earlier.collect::<BTreeSet<_>>().len() as u64
     }
 
     fn siblings(&self) -> impl Iterator<Item = &Member> {
@@ -99,9 +117,13 @@ impl Machine {
     }
 
     /// Another candidate has taken votes of this epoch, or made them void. There is no point in waiting long.
-    pub(super) fn hear_of_rival(&mut self, epoch: Epoch) {
-        if self.election.as_ref().is_some_and(|election| election.ballot.is_some()) {
-            let soon = self.now + 4 * self.spread() + self.stagger();
+    pub(super) fn hear_of_rival(&mut self, request: &Message) {
+        let (epoch, is_sibling) =
+            (request.current_epoch, request.primary() == self.roster().myself().primary());
+        self.election.iter_mut().for_each(|election| election.is_contested |= is_sibling);
+        if self.election.as_ref().is_some_and(|election| election.ballot.is_some() && !election.is_contested)
+        {
+            let soon = self.now + 5 * self.spread() + self.stagger() + self.jitter();
             let ballots = self.election.iter_mut().flat_map(|election| &mut election.ballot);
             ballots
                 .filter(|ballot| ballot.epoch <= epoch)

@@ -21,7 +21,7 @@ impl Machine {
             self.set_liveness(id, Liveness::Suspected);
             self.fail_if_agreed(id);
             // The others' verdict may be waiting for this very report.
-            self.has_news |= self.roster().myself().is_voter();
+            self.has_suspicions |= self.roster().myself().is_voter();
         }
     }
 

@@ -9,6 +9,8 @@ use crate::cluster::message::{Beat, Body, Extensions, Gossip, Liveness, Role, Ru
 /// within the time for which failure reports count.
 const RUMOR_SHARE: usize = 10;
 const MIN_RUMORS: usize = 3;
+/// For each peer, this long passes between two rounds of suspicions. When many nodes fall silent, each tick brings some.
+const ALARM_PAUSE: Millis = 1;
 const RANDOM_PING_INTERVAL: Millis = 1000;
 const RANDOM_PING_CANDIDATES: usize = 5;
 /// How far ahead a peer's clock may be for its times to be believed.
@@ -63,19 +65,50 @@ impl Machine {
             member.pulse.ping_sent.get_or_insert(self.now);
             member.pulse.is_awaited = false;
         }
-        self.send_heartbeat(link, beat, Some(peer));
+        self.send_heartbeat(link, beat, Some(peer), self.rumor_share());
     }
 
-    pub(super) fn send_heartbeat(&mut self, link: LinkId, beat: Beat, receiver: Option<NodeId>) {
+    /// These heartbeats go to all peers at once, and so carry few rumors.
+    pub(super) fn spread_news(&mut self) {
+        let is_for_all = std::mem::take(&mut self.has_news);
+        if !(is_for_all || self.has_suspicions && self.next_alarm <= self.now) {
+            return;
+        }
+        if std::mem::take(&mut self.has_suspicions) {
+            self.next_alarm = self.now + ALARM_PAUSE * self.roster().peers().len() as Millis;
+        }
+        for (peer, link) in self.open_outbound_links() {
+            if is_for_all || self.roster().get(peer).is_some_and(Member::is_voter) {
+                self.send_heartbeat(link, Beat::Pong, Some(peer), MIN_RUMORS);
+            }
+        }
+    }
+
+    pub(super) fn rumor_share(&self) -> usize {
+        (self.roster().peers().len() / RUMOR_SHARE).max(MIN_RUMORS)
+    }
+
+    pub(super) fn send_heartbeat(
+        &mut self,
+        link: LinkId,
+        beat: Beat,
+        receiver: Option<NodeId>,
+        rumors: usize,
+    ) {
         let with_extensions =
             receiver.and_then(|id| self.roster().get(id)).is_some_and(|peer| peer.reads_extensions);
-        let gossip = self.compose_gossip(receiver, with_extensions);
+        let gossip = self.compose_gossip(receiver, with_extensions, rumors);
         self.send(link, Body::Heartbeat(beat, gossip));
     }
 
-    pub(super) fn compose_gossip(&mut self, receiver: Option<NodeId>, with_extensions: bool) -> Gossip {
+    pub(super) fn compose_gossip(
+        &mut self,
+        receiver: Option<NodeId>,
+        with_extensions: bool,
+        wanted: usize,
+    ) -> Gossip {
         let peers = self.topology.roster.peers();
-        let wanted = (peers.len() / RUMOR_SHARE).max(MIN_RUMORS);
+
         // Neighbours in the roster make as good a sample as any, and cannot repeat.
         let (before, after) = peers.split_at(self.random.usize(..=peers.len()));
         let is_of_interest = |peer: &&Member| {

@@ -4,7 +4,7 @@ use super::Machine;
 use super::links::Origin;
 use crate::cluster::contact::Contact;
 use crate::cluster::id::{Epoch, Millis, NodeId, ShardId};
-use crate::cluster::member::LinkId;
+use crate::cluster::member::{LinkId, Member};
 use crate::cluster::message::{Beat, Body, Gossip, Message, Role};
 
 /// A message from a member, and how it came.
@@ -52,7 +52,7 @@ impl Machine {
         self.hear_member(link, message, is_answer);
         // Strangers are answered too: that is how the node that they have heard of proves to exist.
         if matches!(beat, Some(Beat::Ping | Beat::Meet)) && self.links.contains_key(&link) {
-            let gossip = self.compose_gossip(Some(sender), message.reads_extensions);
+            let gossip = self.compose_gossip(Some(sender), message.reads_extensions, self.rumor_share());
             self.send(link, Body::Heartbeat(Beat::Pong, gossip));
         }
     }
@@ -96,7 +96,7 @@ impl Machine {
             Body::Fail(failed) => self.mark_failed(*failed),
             Body::Update { owner, epoch, slots } => self.hear_update(*owner, *epoch, slots),
             Body::VoteRequest { forced } => {
-                self.hear_of_rival(message.current_epoch);
+                self.hear_of_rival(message);
                 self.consider_vote(arrival, *forced);
             }
             Body::Vote => self.count_vote(message),
@@ -108,6 +108,11 @@ impl Machine {
 
     fn hear_self_description(&mut self, arrival: Arrival) {
         let Message { sender, role, config_epoch, .. } = *arrival.message;
+        let former = self.roster().get(sender).and_then(|member| self.roster().get(member.primary()?));
+        let is_replaced = |former: &&Member| {
+            role == Role::Primary && former.slots.without(&arrival.message.slots) != former.slots
+        };
+        let replaced = former.filter(is_replaced).map(|former| former.id);
         match role {
             Role::Primary => self.promote(sender, config_epoch, !arrival.message.slots.is_empty()),
             Role::Replica(primary) => self.demote(sender, primary, config_epoch),
@@ -116,7 +121,10 @@ impl Machine {
             match extensions {
                 Some(extensions) => {
                     self.set_profile(sender, &extensions.profile);
-                    extensions.shard.into_iter().for_each(|shard| self.set_shard(sender, shard));
+                    // Each node has made up an id of its own for the shard of a Redis 7.0 primary.
+                    if let Some(shard) = extensions.shard {
+                        replaced.into_iter().chain([sender]).for_each(|id| self.set_shard(id, shard));
+                    }
                 }
                 // Redis 7.0 stops speaking of extensions when its host name is taken away.
                 None if !arrival.message.reads_extensions => self.set_profile(sender, &Default::default()),
@@ -130,6 +138,8 @@ impl Machine {
                 self.follow_successor(sender);
             }
             self.resolve_epoch_collision(sender, config_epoch);
+        } else if matches!(arrival.message.body, Body::Heartbeat(..)) {
+            self.correct_replica(arrival);
         }
     }
 

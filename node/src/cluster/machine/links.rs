@@ -201,8 +201,8 @@ impl Machine {
 
     /// To the other nodes of this shard.
     pub(in crate::cluster) fn tell_shard(&mut self, body: Body) {
-        let mates =
-            self.roster().peers().iter().filter(|peer| self.roster().share_a_shard(peer.id, self.my_id()));
+        let (roster, shard) = (self.roster(), self.head().shard);
+        let mates = roster.peers().iter().filter(|peer| roster.shard_of(peer) == shard);
         let links = mates.filter_map(|peer| peer.pulse.outbound).collect();
         self.actions.push(Action::Broadcast(links, self.message(body)));
     }

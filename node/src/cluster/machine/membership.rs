@@ -67,7 +67,7 @@ impl Machine {
 
     pub(super) fn open_handshake(&mut self, link: LinkId) {
         if let Some(handshake) = self.handshakes.iter().find(|handshake| handshake.link == Some(link)) {
-            self.send_heartbeat(link, handshake.greeting, None);
+            self.send_heartbeat(link, handshake.greeting, None, self.rumor_share());
         }
     }
 

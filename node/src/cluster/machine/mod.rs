@@ -45,7 +45,7 @@ pub(crate) use self::setslot::SlotChange;
 use super::contact::Contact;
 use super::id::{Epoch, Millis, NodeId};
 use super::member::{LinkId, Member};
-use super::message::{Beat, Message};
+use super::message::Message;
 use super::roster::Roster;
 use super::topology::{Topology, Transfer};
 use slotwise_common::slot_set::SlotSet;
@@ -128,6 +128,9 @@ pub(crate) struct Machine {
     next_random_ping: Millis,
     /// Whether every peer is to be sent a heartbeat now, rather than in its turn.
     has_news: bool,
+    /// The same for the voters alone, and the earliest time for it.
+    has_suspicions: bool,
+    next_alarm: Millis,
     slot_news: SlotNews,
     actions: Vec<Action>,
 }
@@ -166,7 +169,8 @@ impl Machine {
             last_tick: now,
             next_random_ping: now,
             has_news: false,
-
+            has_suspicions: false,
+            next_alarm: now,
             actions: Vec::new(),
         };
         machine.adopt_announced_contact();
@@ -211,11 +215,7 @@ impl Machine {
         self.review_comeback();
         self.tend_election();
         self.review_health();
-        if std::mem::take(&mut self.has_news) {
-            for (peer, link) in self.open_outbound_links() {
-                self.send_heartbeat(link, Beat::Pong, Some(peer));
-            }
-        }
+        self.spread_news();
         std::mem::take(&mut self.actions)
     }
 

@@ -67,9 +67,8 @@ impl Machine {
         if self.votes.get(&primary.id).is_some_and(is_recent) && !is_forced {
             return Err(Denial::SiblingMayHaveWon);
         }
-        let mut claimants = request.slots.iter().filter_map(|slot| self.claimant(slot));
-        match claimants.find(|owner| owner.epoch > request.config_epoch) {
-            Some(owner) => Err(Denial::Outdated(owner.id)),
+        match self.newer_claimant(&request.slots, request.config_epoch) {
+            Some(owner) => Err(Denial::Outdated(owner)),
             None => Ok(()),
         }
     }

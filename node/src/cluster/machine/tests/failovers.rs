@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use super::network::{NODE_TIMEOUT, Network, importing, migrating, node};
 use super::slot;
+use crate::cluster::id::ShardId;
 use crate::cluster::machine::{Failover, LinkNews, Machine, Refusal, SlotChange};
+use crate::cluster::message::Liveness;
 use crate::cluster::topology::Transfer;
 
 fn winners(network: &Network) -> Vec<usize> {
@@ -108,6 +110,60 @@ fn the_replica_with_the_most_data_wins_and_the_old_primary_comes_back_as_its_rep
         assert_eq!(winners(&network), [ahead]);
         assert!(!network.is_primary(0) && network.nodes[0].lost.is_empty());
     }
+}
+
+#[test]
+fn siblings_that_have_split_the_votes_do_not_go_on_splitting_them() {
+    for seed in 0..10 {
+        let mut network = Network::replicated(seed, 3, 0, 2);
+        let (primary, rivals) = (network.id(0), [3, 6].map(|index| network.id(index)));
+        network.kill(0);
+        network.run_until("the failure", |network| network.liveness_seen_by(3, 0) == Some(Liveness::Failed));
+        for (voter, rival) in [1, 2].into_iter().zip(rivals) {
+            network.nodes[voter].machine.votes.insert(primary, (rival, network.now));
+        }
+        let began = network.now;
+        network.run_until("a winner", |network| !network.elected.is_empty());
+        assert!(network.now - began < 5 * NODE_TIMEOUT, "{} ms", network.now - began);
+    }
+}
+
+#[test]
+fn shards_that_fail_together_wait_only_for_each_others_elections() {
+    let mut network = Network::replicated(1, 60, 0, 1);
+    // A third of them have no replica left.
+    (0..24).chain(60..68).for_each(|index| network.kill(index));
+    let began = network.now;
+    network.run_until("all winners", |network| network.elected.len() == 16);
+    assert!(network.now - began < 2 * NODE_TIMEOUT, "{} ms", network.now - began);
+}
+
+#[test]
+fn a_replica_follows_a_sibling_that_has_another_id_for_their_shard() {
+    for seed in 0..5 {
+        let mut network = Network::replicated(seed, 3, 0, 2);
+        let primary = network.id(0);
+        network.kill(0);
+        network.run_for(100);
+        for node in &mut network.nodes[1..] {
+            node.machine.topology.roster.peer_mut(primary).unwrap().shard =
+                ShardId::random(&mut network.random);
+        }
+        network.run_for(10 * NODE_TIMEOUT);
+        assert_eq!(network.elected.len(), 1);
+        network.settle(6);
+    }
+}
+
+#[test]
+fn a_replica_learns_of_its_primarys_successor_from_third_nodes() {
+    let mut network = Network::replicated(1, 3, 0, 2);
+    [0, 6].into_iter().for_each(|index| network.kill(index));
+    network.run_until("a winner", |network| !network.elected.is_empty());
+    network.run_for(100);
+    network.kill(3);
+    network.restart(6);
+    network.run_until("the news", |network| network.owner_seen_by(6, slot(0)) == Some(network.id(3)));
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod handovers;
 mod membership;
 mod network;
 mod replicas;
+mod traffic;
 
 use slotwise_common::slot::Slot;
 

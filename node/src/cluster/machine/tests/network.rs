@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use slotwise_common::slot::Slot;
 
 use super::slot;
+use crate::cluster::bus::frame_len;
 use crate::cluster::contact::Contact;
 use crate::cluster::id::{Epoch, Millis, NodeId, ShardId};
 use crate::cluster::machine::{Action, Config, LinkNews, Machine, Refusal, SlotChange, TICK};
@@ -79,6 +80,10 @@ pub(super) struct Network {
     /// Each election that has been won: the epoch, the shard and the winner.
     pub(super) elected: Vec<(Epoch, ShardId, usize)>,
     pub(super) now: Millis,
+    /// What nodes start with.
+    pub(super) config: Config,
+    /// The messages sent and their bytes, once someone has begun to count.
+    pub(super) traffic: Option<[usize; 2]>,
     events: BTreeMap<(Millis, u64), Event>,
     scheduled: u64,
     wires: BTreeMap<End, Wire>,
@@ -96,6 +101,8 @@ impl Network {
             loss: 0.0,
             elected: Vec::new(),
             now: START,
+            config: config(),
+            traffic: None,
             events,
             scheduled: 0,
             wires,
@@ -137,7 +144,11 @@ impl Network {
     /// A settled cluster in which shard `n` has slots `2n` and `2n + 1`, but for the last `empty` ones.
     /// Node `n` is in shard `n % shards`, and the first of each is its primary.
     pub(super) fn replicated(seed: u64, shards: usize, empty: usize, replicas: usize) -> Self {
-        let mut network = Self::new(seed, shards * (1 + replicas));
+        Self::new(seed, shards * (1 + replicas)).into_shards(shards, empty)
+    }
+
+    pub(super) fn into_shards(self, shards: usize, empty: usize) -> Self {
+        let mut network = self;
         let line = |index: usize, is_own: bool| {
             let (shard, own) = (index % shards, if is_own { "myself," } else { "" });
             let role =
@@ -238,7 +249,7 @@ impl Network {
 
     fn start_from(&mut self, index: usize, file: &str) {
         let (topology, node) = (parse(file, &mut self.random, self.now).unwrap(), &mut self.nodes[index]);
-        node.machine = Machine::new(topology, config(), self.random.fork(), self.now);
+        node.machine = Machine::new(topology, self.config.clone(), self.random.fork(), self.now);
         node.machine.wake_up(node.offset);
         (node.is_dead, node.upstream) = (false, None);
     }
@@ -364,6 +375,9 @@ impl Network {
     }
 
     fn send(&mut self, from: End, message: Message) {
+        if let Some([messages, bytes]) = &mut self.traffic {
+            (*messages, *bytes) = (*messages + 1, *bytes + frame_len(&message));
+        }
         if self.random.f64() < self.loss {
             self.schedule(self.now, Event::Hangup(from));
         } else {
