@@ -21,8 +21,7 @@ impl FolderLock {
     /// Creates the folder if need be.
     pub(crate) fn acquire(path: &Path) -> Result<Self, Fatal> {
         let action = format!("cannot use the data folder {} (dir)", path.display());
-        let folder =
-            fs::create_dir_all(path).and_then(|()| File::open(path)).map_err(Fatal::during(&action))?;
+        let folder = create_lasting(path).and_then(|()| File::open(path)).map_err(Fatal::during(&action))?;
         match folder.try_lock() {
             Ok(()) => Ok(Self { _folder: folder }),
             Err(TryLockError::WouldBlock) => Err(Fatal(format!("{action}: another node is using it"))),
@@ -95,6 +94,14 @@ impl Drop for Draft {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);
     }
+}
+
+/// Creates a folder and those above it, so that they outlast a power cut.
+pub(super) fn create_lasting(folder: &Path) -> io::Result<()> {
+    let missing: Vec<_> =
+        folder.ancestors().take_while(|path| !path.as_os_str().is_empty() && !path.exists()).collect();
+    fs::create_dir_all(folder)?;
+    missing.into_iter().try_for_each(sync_name)
 }
 
 /// Makes a file's or a folder's entry in its parent last.

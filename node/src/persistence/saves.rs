@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use slotwise_common::settings::SettingValue;
 
 use super::Attempts;
+use super::Errand;
 use super::folder::Draft;
 use super::image::Image;
 use crate::node::Node;
@@ -97,15 +98,9 @@ impl Saves {
             return false;
         }
         self.is_scheduled.store(false, Relaxed);
-        let (image, changes) = (Image::take(node, locks), changes(node));
-        let (settings, is_real) = (node.settings.load_full(), image.is_ok());
-        std::thread::spawn(move || {
-            let path = settings.snapshot_path();
-            let outcome = image.and_then(|image| {
-                let mut draft = Draft::create(&settings.dir)?;
-                let keys = image.write(&mut draft)?;
-                draft.publish(&path).map(|()| tracing::info!(keys, "saved {}", path.display()))
-            });
+        let settings = node.settings.load_full();
+        let path = settings.snapshot_path();
+        let conclude = move |outcome: io::Result<()>, changes, is_real: bool| {
             let mut record = self.record.lock();
             record.attempts.end(&outcome);
             match &outcome {
@@ -115,6 +110,23 @@ impl Saves {
             self.has_failed.store(outcome.is_err() && is_real, Relaxed);
             drop(record);
             report(outcome);
+        };
+        let errand = match Errand::hire() {
+            Ok(errand) => errand,
+            Err(error) => {
+                conclude(Err(error), 0, true);
+                return true;
+            }
+        };
+        let (image, changes) = (Image::take(node, locks), changes(node));
+        errand.run(move || {
+            let (path, is_real) = (settings.snapshot_path(), image.is_ok());
+            let outcome = image.and_then(|image| {
+                let mut draft = Draft::create(&settings.dir)?;
+                let keys = image.write(&mut draft)?;
+                draft.publish(&path).map(|()| tracing::info!(keys, "saved {}", path.display()))
+            });
+            conclude(outcome, changes, is_real);
         });
         true
     }

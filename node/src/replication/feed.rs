@@ -19,6 +19,7 @@ use super::{HEARTBEAT, Replica, open_slots};
 use crate::clients::{Class, Client};
 use crate::journal::{Cursor, HistoryId, Offset};
 use crate::node::Node;
+use crate::persistence::Errand;
 use crate::persistence::folder::Draft;
 use crate::persistence::image::Image;
 use crate::store::Locks;
@@ -101,6 +102,7 @@ impl Feed {
         is_mute: bool,
         locks: &mut Locks,
     ) -> io::Result<Self> {
+        let errand = Errand::hire()?;
         locks.widen();
         let open_slots = open_slots::encode(&node.cluster.view(locks));
         let cursor = node.journal.begin_reading(locks);
@@ -112,7 +114,7 @@ impl Feed {
         node.replication.slot_statements.fetch_add(1, Relaxed);
         node.replication.full_syncs.fetch_add(1, Relaxed);
         let ((pieces, snapshot), reads_to_mark) = (mpsc::channel(QUEUED_PIECES), introduction.reads_to_mark);
-        std::thread::spawn(move || {
+        errand.run(move || {
             let mut pieces = Pieces(pieces);
             if let Err(error) = write_snapshot(node, image, reads_to_mark, &mut pieces) {
                 let _ = pieces.0.blocking_send(Err(error));

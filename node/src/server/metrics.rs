@@ -281,8 +281,9 @@ fn durability(page: &mut Exposition, node: &Node) {
         u8::from(node.journal.is_relaying() && !is_linked(node)),
     );
 
-    let (saves, rewrites, log) =
-        (node.saves.record.lock().clone(), node.log.rewrites.lock().clone(), node.log.progress().clone());
+    let saves = node.saves.record.lock().clone();
+    let rewrites = node.log.rewrites.lock().clone();
+    let log = node.log.progress();
     page.single("log_bytes", Gauge, "The size of the append-only log.", log.bytes);
     page.single("log_rewrites_total", Counter, "Rewrites of the log.", rewrites.successes);
     page.single("snapshots_total", Counter, "Snapshots saved.", saves.attempts.successes);

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use rustix::fs::{FallocateFlags, fallocate};
@@ -16,7 +17,11 @@ const HEADROOM: u64 = 256 * 1024;
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
 
 pub(super) struct Appender {
-    pub(super) file: Arc<File>,
+    file: File,
+    /// The system tells each opening of a file of a failure once, so a thread that syncs aside needs its own.
+    pub(super) twin: Arc<File>,
+    /// Why a sync has failed. A later one that succeeds does not bring the pages back.
+    pub(super) failure: Option<Arc<str>>,
     pub(super) len: u64,
     allocated: u64,
     commands: Vec<u8>,
@@ -33,9 +38,12 @@ pub(super) struct Appender {
 
 impl Appender {
     /// The file is synced, has `len` bytes, and is followed by what the journal has from `start` on.
-    pub(super) fn new(file: File, len: u64, start: Mark) -> Self {
-        Self {
-            file: Arc::new(file),
+    pub(super) fn open(path: &Path, len: u64, start: Mark) -> io::Result<Self> {
+        let open = || File::options().write(true).open(path);
+        Ok(Self {
+            file: open()?,
+            twin: Arc::new(open()?),
+            failure: None,
             len,
             allocated: len,
             commands: Vec::new(),
@@ -45,7 +53,7 @@ impl Appender {
             last_change: start.offset,
             written: start.offset,
             synced: start.offset,
-        }
+        })
     }
 
     /// Makes a batch of what the journal has. One without commands still tells a restart where the stream was.
@@ -88,24 +96,47 @@ impl Appender {
 
     pub(super) fn sync(&mut self) -> io::Result<()> {
         if self.synced < self.written {
-            self.file.sync_data()?;
+            self.file.sync_data().inspect_err(|error| self.note_failure(error))?;
             self.note_synced(self.written);
         }
         Ok(())
     }
 
     pub(super) fn note_synced(&mut self, offset: Offset) {
-        self.synced = if offset >= self.last_change { self.written } else { self.synced.max(offset) };
+        if self.failure.is_none() {
+            self.synced = if offset >= self.last_change { self.written } else { self.synced.max(offset) };
+        }
+    }
+
+    pub(super) fn note_failure(&mut self, error: &io::Error) {
+        self.failure.get_or_insert_with(|| error.to_string().into());
     }
 
     pub(super) fn allocate_ahead(&mut self) -> io::Result<()> {
         if self.allocated < self.len + HEADROOM / 2 {
-            match fallocate(&*self.file, FallocateFlags::KEEP_SIZE, self.len, HEADROOM) {
+            match fallocate(&self.file, FallocateFlags::KEEP_SIZE, self.len, HEADROOM) {
                 Err(error @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => return Err(error.into()),
                 // Where the file system cannot do this, the write itself will tell.
                 _ => self.allocated = self.len + HEADROOM,
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::journal::HistoryId;
+
+    #[test]
+    fn after_a_failed_sync_nothing_more_counts_as_synced() {
+        let start = Mark { history: HistoryId::parse(&[b'a'; 40]).unwrap(), offset: 0, db: None };
+        // It takes writes, and refuses syncs.
+        let mut appender = Appender::open(Path::new("/dev/null"), 0, start).unwrap();
+        (appender.written, appender.last_change) = (10, 10);
+        assert!(appender.sync().is_err());
+        appender.note_synced(10);
+        assert_eq!((appender.synced, appender.failure.is_some()), (0, true));
     }
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use slotwise_common::settings::SettingValue;
 
-use crate::persistence::folder::{Draft, FileName, file_names, remove_files, sync_name};
+use crate::persistence::folder::{Draft, FileName, create_lasting, file_names, remove_files};
 use crate::settings::NodeSettings;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -108,10 +108,7 @@ impl Manifest {
     }
 
     pub(super) fn draft(&self) -> io::Result<Draft> {
-        if !self.folder.exists() {
-            fs::create_dir(&self.folder)?;
-            sync_name(&self.folder)?;
-        }
+        create_lasting(&self.folder)?;
         Draft::create(&self.folder)
     }
 

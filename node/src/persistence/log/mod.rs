@@ -106,8 +106,9 @@ impl Log {
         self.has_trouble.load(Relaxed)
     }
 
-    pub(crate) fn progress(&self) -> watch::Ref<'_, Progress> {
-        self.progress.borrow()
+    /// A copy: whoever took another lock while borrowing it could stop the writer, and all behind that.
+    pub(crate) fn progress(&self) -> Progress {
+        self.progress.borrow().clone()
     }
 
     pub(crate) fn watch(&self) -> watch::Receiver<Progress> {
@@ -188,25 +189,25 @@ impl Log {
     /// Syncs what has been written, while writing goes on.
     pub(super) fn sync_aside(&self) {
         let unsynced = |appender: &Appender| {
-            (appender.synced < appender.written).then(|| (Arc::clone(&appender.file), appender.written))
+            (appender.synced < appender.written).then(|| (Arc::clone(&appender.twin), appender.written))
         };
         let Some((file, offset)) = self.appender.lock().as_ref().and_then(unsynced) else { return };
         let outcome = file.sync_data();
         let mut appender = self.appender.lock();
-        match (outcome, appender.as_mut().filter(|appender| Arc::ptr_eq(&appender.file, &file))) {
-            (Err(error), _) if self.is_on() => {
-                self.report(|progress| {
-                    progress.trouble = Some((Trouble::Unsynced, error.to_string().into()))
-                });
-            }
-            (Ok(()), Some(appender)) => {
-                appender.note_synced(offset);
-                self.report(|progress| {
-                    progress.synced = if progress.is_broken() { progress.synced } else { appender.synced }
-                });
-            }
-            _ => {}
+        let current = appender.as_mut().filter(|appender| Arc::ptr_eq(&appender.twin, &file));
+        // Whoever has replaced the file has synced it, and met the same failure.
+        let Some(appender) = current else { return };
+        match outcome {
+            Ok(()) => appender.note_synced(offset),
+            Err(error) => appender.note_failure(&error),
         }
+        self.report(|progress| match &appender.failure {
+            Some(reason) if progress.is_on => {
+                progress.trouble = Some((Trouble::Unsynced, Arc::clone(reason)))
+            }
+            _ if progress.is_broken() => {}
+            _ => progress.synced = appender.synced,
+        });
     }
 
     /// Goes on with the files that have just been read, or starts a log if there are none to go on with.
@@ -214,11 +215,12 @@ impl Log {
         let mut manifest = self.manifest.lock();
         *manifest = found;
         let Some(last) = manifest.increments.last() else { return self.rewrite(node, &mut manifest) };
-        let file = File::options().write(true).open(manifest.path_of(last))?;
+        let path = manifest.path_of(last);
+        let file = File::options().write(true).open(&path)?;
         // The run before may have ended with its last writes unsynced.
         file.sync_data()?;
         let (len, start) = (file.metadata()?.len(), node.journal.open_spool(&mut node.keyspace.locks()));
-        *self.appender.lock() = Some(Appender::new(file, len, start));
+        *self.appender.lock() = Some(Appender::open(&path, len, start)?);
         self.turn_on(&manifest, false)
     }
 
@@ -228,11 +230,12 @@ impl Log {
         let mut sizes = sizes.collect::<io::Result<Vec<_>>>()?;
         let (base_bytes, _) = (sizes.iter().sum(), sizes.pop());
         let appender = self.appender.lock();
-        let Some(Appender { written, synced, len, .. }) = *appender else { return Ok(()) };
+        let Some(Appender { written, synced, len, ref failure, .. }) = *appender else { return Ok(()) };
         let earlier_bytes = sizes.iter().sum();
         self.report(|progress| {
             let trouble =
                 progress.trouble.take().filter(|(trouble, _)| !is_new || *trouble != Trouble::Unsynced);
+            let trouble = failure.clone().map(|reason| (Trouble::Unsynced, reason)).or(trouble);
             *progress = Progress {
                 is_on: true,
                 written,

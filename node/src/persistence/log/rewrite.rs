@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::appender::Appender;
 use super::{Log, Manifest};
 use crate::node::Node;
+use crate::persistence::Errand;
 use crate::persistence::folder::Draft;
 use crate::persistence::image::Image;
 use crate::settings::NodeSettings;
@@ -24,7 +25,8 @@ impl Log {
         node: &'static Node,
         settings: &NodeSettings,
     ) {
-        let (progress, attempts) = (self.progress().clone(), self.rewrites.lock().clone());
+        let progress = self.progress();
+        let attempts = self.rewrites.lock().clone();
         if !settings.appendonly {
             if let Some(_turn) =
                 self.manifest.try_lock().filter(|_| progress.is_on || progress.trouble.is_some())
@@ -49,14 +51,20 @@ impl Log {
         if !self.rewrites.lock().begin() {
             return false;
         }
-        std::thread::spawn(move || {
-            let outcome = self.rewrite(node, &mut self.manifest.lock());
+        let conclude = move |outcome: io::Result<()>| {
             match &outcome {
                 Ok(()) => tracing::info!("the log has been rewritten"),
                 Err(error) => tracing::error!(%error, "cannot rewrite the log"),
             }
             self.rewrites.lock().end(&outcome);
-        });
+        };
+        match Errand::hire() {
+            Ok(errand) => errand.run(move || {
+                let outcome = self.rewrite(node, &mut self.manifest.lock());
+                conclude(outcome);
+            }),
+            Err(error) => conclude(Err(error)),
+        }
         true
     }
 
@@ -87,10 +95,10 @@ impl Log {
             (image, node.journal.open_spool(&mut locks))
         };
         self.write_out(appender, true)?;
-        let (part, file) = (manifest.next_increment(), draft.file.try_clone()?);
+        let (part, next) = (manifest.next_increment(), Appender::open(&draft.path, 0, start)?);
         draft.publish(&manifest.path_of(&part))?;
         manifest.replace(manifest.base.clone(), [&manifest.increments[..], &[part]].concat())?;
-        *appender = Appender::new(file, 0, start);
+        *appender = next;
         self.report(|progress| progress.earlier_bytes = progress.bytes);
         Ok(image)
     }
@@ -101,9 +109,11 @@ impl Log {
         *manifest = Manifest::load(&node.settings.load())?;
         let attempt = || {
             let (increment, stays_on) = (manifest.draft()?, node.settings.load().appendonly);
-            let (file, mut appender) = (increment.file.try_clone()?, self.appender.lock());
+            let mut appender = self.appender.lock();
             let mut locks = node.keyspace.locks();
-            *appender = stays_on.then(|| Appender::new(file, 0, node.journal.open_spool(&mut locks)));
+            *appender = stays_on
+                .then(|| Appender::open(&increment.path, 0, node.journal.open_spool(&mut locks)))
+                .transpose()?;
             let image = base.is_none().then(|| Image::take(node, &mut locks));
             drop((locks, appender));
 
