@@ -3,6 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
+/// The distance from a client port to its usual bus port.
+pub const BUS_PORT_OFFSET: u16 = 10_000;
+
 /// A host name or IP address, and a port.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address {

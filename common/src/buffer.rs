@@ -7,6 +7,8 @@ use crate::socket::Socket;
 
 const FRESH_CAPACITY: usize = 16 * 1024;
 const MIN_READ_SPACE: usize = 4 * 1024;
+/// The most room that is made at once for bytes that the system has already received.
+const MAX_READ_AHEAD: usize = 1024 * 1024;
 /// The most memory that a thread keeps for reuse, and the largest buffer among it.
 const POOL_BYTES: usize = 16 * 1024 * 1024;
 const MAX_POOLED_CAPACITY: usize = 4 * 1024 * 1024;
@@ -64,11 +66,14 @@ impl ByteQueue {
         self.len() == 0
     }
 
-    /// The vector to append to. What it already holds must stay as it is.
+    /// The vector to append to. What it already holds must stay as it is, and keeps its place until more is consumed.
     #[inline]
     pub fn tail(&mut self) -> &mut Vec<u8> {
         if self.bytes.capacity() == 0 {
             self.bytes = lease();
+        } else if self.consumed >= FRESH_CAPACITY && self.consumed >= self.len() {
+            // Moving no more than was consumed keeps the cost per byte constant.
+            self.compact();
         }
         &mut self.bytes
     }
@@ -78,9 +83,6 @@ impl ByteQueue {
         self.consumed += len;
         if self.consumed >= self.bytes.len() {
             self.clear();
-        } else if self.consumed >= FRESH_CAPACITY && self.consumed >= self.len() {
-            // Moving no more than was consumed keeps the cost per byte constant.
-            self.compact();
         }
     }
 
@@ -100,7 +102,11 @@ impl ByteQueue {
             if self.consumed >= self.len() {
                 self.compact();
             }
-            self.bytes.reserve(MIN_READ_SPACE);
+            if self.bytes.spare_capacity_mut().len() < MIN_READ_SPACE {
+                // Doubling step by step would copy a large value once more.
+                self.bytes
+                    .reserve(self.len() + 2 * socket.waiting_bytes().clamp(MIN_READ_SPACE, MAX_READ_AHEAD));
+            }
         }
         let outcome = socket.read_into(&mut self.bytes);
         if self.is_empty() {
@@ -111,19 +117,11 @@ impl ByteQueue {
 
     /// Writes as much as the socket takes now, and returns how much that was.
     pub fn write_to(&mut self, socket: &Socket) -> io::Result<usize> {
-        let mut written = 0;
-        while !self.is_empty() {
-            match socket.try_write(self.pending()) {
-                Ok(len) => {
-                    written += len;
-                    self.consume(len);
-                }
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(written),
-                Err(error) => return Err(error),
-            }
-        }
-        self.clear();
-        Ok(written)
+        let mut rest = self.pending();
+        let outcome = socket.write_from(&mut rest);
+        let written = self.len() - rest.len();
+        self.consume(written);
+        outcome.map(|()| written)
     }
 }
 
@@ -145,7 +143,7 @@ mod tests {
             queue.consume(taken);
             model.drain(..taken);
             assert!(queue.pending() == model.make_contiguous());
-            assert!(queue.consumed <= queue.len().max(FRESH_CAPACITY));
+            assert!(queue.tail().len() - model.len() <= model.len().max(FRESH_CAPACITY));
         }
         queue.consume(model.len());
         assert_eq!(queue.bytes.capacity(), 0);

@@ -6,6 +6,7 @@ pub mod address;
 pub mod allocator;
 pub mod buffer;
 pub mod client_identity;
+pub mod clock;
 pub mod cluster_nodes;
 pub mod command;
 pub mod control;
@@ -13,6 +14,7 @@ pub mod glob;
 pub mod info;
 pub mod metrics;
 pub mod number;
+mod pacing;
 pub mod process;
 pub mod resp;
 pub mod settings;
@@ -21,6 +23,8 @@ pub mod slot_set;
 pub mod socket;
 pub mod text;
 pub mod tls;
+pub mod topic;
+pub mod usage;
 pub mod workers;
 
 /// Slotwise's own version.

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::Level;
 
@@ -78,11 +79,21 @@ pub fn room_for_clients() -> i64 {
     files - (files / 2).min(128)
 }
 
-/// The runtime of a process's main thread, and of each worker.
-pub fn local_runtime() -> Result<tokio::runtime::LocalRuntime, Fatal> {
-    let options = tokio::runtime::LocalOptions::default();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build_local(options);
-    runtime.map_err(Fatal::during("cannot start a runtime"))
+/// Runs a main thread's work. A name lookup that is still under way does not hold up the exit.
+pub fn run_main(work: impl Future<Output = Result<(), Fatal>>) -> Result<(), Fatal> {
+    let runtime = local_runtime()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
+
+/// A runtime for the calling thread alone.
+pub fn local_runtime() -> Result<LocalRuntime, Fatal> {
+    build_runtime(&mut Builder::new_current_thread())
+}
+
+pub(crate) fn build_runtime(builder: &mut Builder) -> Result<LocalRuntime, Fatal> {
+    builder.enable_all().build_local(LocalOptions::default()).map_err(Fatal::during("cannot start a runtime"))
 }
 
 /// Ctrl-C and SIGTERM. Those that arrive after it is made are kept until asked for.
@@ -103,23 +114,12 @@ impl StopSignals {
     }
 }
 
-/// The memory that the system has resident for this process, where it tells.
-pub fn resident_bytes() -> Option<usize> {
-    let statm = std::fs::read_to_string("/proc/self/statm").ok()?;
-    Some(statm.split(' ').nth(1)?.parse::<usize>().ok()? * rustix::param::page_size())
-}
-
-/// The processor time that this process has had in user mode and in the kernel, where the system tells.
-pub fn cpu_seconds() -> Option<[f64; 2]> {
-    let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
-    // The program's name comes before, in parentheses, and may contain anything.
-    let mut fields = stat.rsplit_once(") ")?.1.split(' ').skip(11);
-    let mut next =
-        || Some(fields.next()?.parse::<f64>().ok()? / rustix::param::clock_ticks_per_second() as f64);
-    Some([next()?, next()?])
-}
-
 /// Tells this run of the process from others, in INFO's `run_id`.
 pub fn new_run_id() -> String {
     (0..40).map(|_| fastrand::digit(16)).collect()
+}
+
+/// A number that others cannot guess, where the system has any to give.
+pub fn random_seed() -> u64 {
+    getrandom::u64().unwrap_or_else(|_| fastrand::u64(..))
 }

@@ -3,12 +3,17 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use rustix::buffer::spare_capacity;
+use rustix::net::RecvFlags;
 use rustls::Connection;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
+
+use crate::pacing;
 
 /// The most that one TLS record holds.
 const RECORD_BYTES: usize = 16 * 1024;
@@ -147,6 +152,7 @@ impl Socket {
     /// Appends what has arrived. `Ok(0)` is the end of the stream, and `WouldBlock` means that nothing has.
     #[inline]
     pub(crate) fn read_into(&self, buffer: &mut Vec<u8>) -> io::Result<usize> {
+        pacing::note_sender(self.tcp.as_raw_fd());
         if let Some(session) = &self.tls {
             let start = buffer.len();
             let mut session = session.borrow_mut();
@@ -155,7 +161,7 @@ impl Socket {
         }
         let (space, mut received) = (buffer.capacity() - buffer.len(), None);
         let outcome = self.tcp.try_io(Interest::READABLE, || {
-            let len = rustix::io::read(&self.tcp, rustix::buffer::spare_capacity(buffer))?;
+            let (len, _) = rustix::net::recv(&self.tcp, spare_capacity(buffer), RecvFlags::empty())?;
             received = Some(len);
             // A short read has drained the socket. Saying so spares the system call that would find out.
             if 0 < len && len < space { Err(ErrorKind::WouldBlock.into()) } else { Ok(len) }
@@ -165,15 +171,33 @@ impl Socket {
 
     /// After `WouldBlock`, the next write has to start with the same bytes.
     #[inline]
-    pub fn try_write(&self, bytes: &[u8]) -> io::Result<usize> {
+    pub(crate) fn try_write(&self, bytes: &[u8]) -> io::Result<usize> {
         match &self.tls {
             None => self.tcp.try_write(bytes),
             Some(session) => session.borrow_mut().write(&self.tcp, bytes),
         }
     }
 
+    /// Writes as much as the socket takes now, and leaves the rest in `bytes`. The next write has to start with that.
+    #[inline]
+    pub fn write_from(&self, bytes: &mut &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            match self.try_write(bytes) {
+                Ok(len) => *bytes = &bytes[len..],
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// What the system has received, and nobody has read.
+    pub(crate) fn waiting_bytes(&self) -> usize {
+        rustix::io::ioctl_fionread(&self.tcp).map_or(0, |bytes| bytes as usize)
+    }
+
     /// Whether it is still open, and nothing has come.
-    pub fn is_quiet(&self) -> bool {
+    pub(crate) fn is_quiet(&self) -> bool {
         let peeked = socket2::SockRef::from(&self.tcp).peek(&mut [std::mem::MaybeUninit::uninit()]);
         peeked.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
             && self.tls.as_ref().is_none_or(|session| session.borrow().readable == 0)

@@ -3,11 +3,15 @@
 use std::borrow::Cow;
 
 /// How much of an argument an error message repeats.
-pub const QUOTED_BYTES: usize = 128;
+pub(crate) const QUOTED_BYTES: usize = 128;
 
 /// The start of `bytes` as text. Line breaks stay; the reply encoder and the log escape them.
 pub fn excerpt(bytes: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(&bytes[..bytes.len().min(QUOTED_BYTES)])
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Matching of options, which Redis reads in any case.

@@ -5,11 +5,14 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::runtime::Builder;
 use tokio::sync::mpsc;
 
-use crate::process::{Fatal, local_runtime};
+use crate::pacing::Pacer;
+use crate::process::{Fatal, build_runtime};
 use crate::socket::Socket;
 use crate::tls::{self, Acceptor};
 
@@ -111,6 +114,7 @@ impl Workers {
     /// Starts `count` threads, each of which runs `work` with its index until that returns.
     pub fn spawn<F: Future<Output = ()>>(
         count: usize,
+        turn_interval: Duration,
         work: impl Fn(usize, Incoming) -> F + Send + Sync + 'static,
     ) -> Result<Self, Fatal> {
         let work = Arc::new(work);
@@ -120,7 +124,9 @@ impl Workers {
             let (report, started) = std::sync::mpsc::sync_channel(1);
             let work = Arc::clone(&work);
             let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-                match local_runtime() {
+                let (mut builder, pacer) =
+                    (Builder::new_current_thread(), Mutex::new(Pacer::new(turn_interval)));
+                match build_runtime(builder.on_thread_park(move || pacer.lock().end_turn())) {
                     Ok(runtime) => {
                         let _ = report.send(Ok(()));
                         runtime.block_on(async { work(index, incoming).await });

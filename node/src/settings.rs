@@ -1,14 +1,9 @@
 //! A node's settings, under Valkey's names wherever Valkey has them.
 
-use std::net::IpAddr;
-
 use std::path::PathBuf;
 use std::time::Duration;
 
-use slotwise_common::process::{LogFormat, LogLevel};
-use slotwise_common::resp::RequestLimits;
-use slotwise_common::settings::{Bytes, Ranged, Secret, SettingValue, Threads};
-use slotwise_common::tls::{ClientAuth, Files};
+use slotwise_common::settings::{Bytes, Ranged, Secret, SettingValue};
 
 use crate::clients::OutputLimits;
 use crate::cluster::Label;
@@ -29,42 +24,12 @@ slotwise_common::choice! {
     }
 }
 
-slotwise_common::settings! {
+slotwise_common::server_settings! {
+    live;
     pub(crate) struct NodeSettings {
-        /// The address to listen on, for clients, the cluster bus and metrics.
-        bind: IpAddr = "bind", "127.0.0.1", fixed;
-        /// The port for clients without TLS; 0 turns it off.
-        port: u16 = "port", "6379", fixed;
         /// The data folder. It is created if missing, and locked against other nodes.
         dir: PathBuf = "dir", ".", fixed;
-        /// The number of worker threads; auto is one for each core.
-        threads: Threads = "threads", "auto", fixed;
-        /// The port for /metrics, /healthz and /readyz; 0 turns it off.
-        metrics_port: u16 = "metrics-port", "0", fixed;
-        /// How much to log: debug, verbose, notice, warning or nothing.
-        loglevel: LogLevel = "loglevel", "notice", fixed;
-        /// How to log: text or json.
-        log_format: LogFormat = "log-format", "text", fixed;
 
-        /// The default user's password.
-        requirepass: Secret = "requirepass", "", live;
-        /// A file of users, as ACL SAVE writes it.
-        aclfile: Option<PathBuf> = "aclfile", "", fixed;
-        /// Whether only loopback clients are served while the default user has no password.
-        protected_mode: bool = "protected-mode", "yes", live;
-
-        /// The port for clients over TLS; 0 turns it off.
-        tls_port: u16 = "tls-port", "0", fixed;
-        /// This process's certificate, with any intermediates, in PEM.
-        tls_cert_file: Option<PathBuf> = "tls-cert-file", "", fixed;
-        /// The certificate's key.
-        tls_key_file: Option<PathBuf> = "tls-key-file", "", fixed;
-        /// The authorities whose certificates are trusted.
-        tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", "", fixed;
-        /// Whether clients have to show a certificate: yes, no or optional.
-        tls_auth_clients: ClientAuth = "tls-auth-clients", "yes", fixed;
-        /// Whether a node's certificate also has to name the host that was dialled.
-        tls_verify_hostname: bool = "tls-verify-hostname", "no", fixed;
         /// Whether nodes use TLS for the bus and for migration, and send clients to each other's tls-port.
         tls_cluster: bool = "tls-cluster", "no", fixed;
         /// Whether replicas use TLS. It has to be the same as tls-cluster.
@@ -80,10 +45,6 @@ slotwise_common::settings! {
 
         /// The most clients connected at once.
         maxclients: Ranged<1, { u32::MAX as i64 }> = "maxclients", "10000", live;
-        /// The largest argument or string.
-        proto_max_bulk_len: Bytes<{ 1 << 20 }, { u32::MAX as usize }> = "proto-max-bulk-len", "512mb", live;
-        /// The most arguments in a request.
-        proto_max_arguments: Ranged<16, { i32::MAX as i64 }> = "proto-max-arguments", "2147483647", live;
         /// A client is closed when its requests that have not run yet take more than this.
         client_query_buffer_limit: Bytes<{ 1 << 20 }> = "client-query-buffer-limit", "1gb", live;
         /// For each class of client, the unread replies at which it is closed: CLASS HARD SOFT SECONDS.
@@ -232,19 +193,6 @@ slotwise_common::settings! {
 impl NodeSettings {
     pub(crate) fn span_patience(&self) -> std::time::Duration {
         std::time::Duration::from_millis(self.cross_slot_timeout.0.unsigned_abs())
-    }
-
-    pub(crate) fn tls_files(&self) -> Files<'_> {
-        Files {
-            certificate: self.tls_cert_file.as_deref(),
-            key: self.tls_key_file.as_deref(),
-            authority: self.tls_ca_cert_file.as_deref(),
-        }
-    }
-
-    #[inline]
-    pub(crate) fn request_limits(&self) -> RequestLimits {
-        RequestLimits::new(self.proto_max_bulk_len.0, self.proto_max_arguments.0 as usize)
     }
 
     /// The port to which other nodes come, and send clients.

@@ -1,53 +1,18 @@
 //! The proxy's settings.
 
-use std::net::IpAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use slotwise_common::control::Access;
 use slotwise_common::process::Fatal;
-use slotwise_common::process::{LogFormat, LogLevel};
-use slotwise_common::resp::RequestLimits;
 use slotwise_common::settings::Seed;
-use slotwise_common::settings::{Bytes, Ranged, Secret, SettingValue, Threads};
-use slotwise_common::tls::{ClientAuth, Files};
+use slotwise_common::settings::{Bytes, Ranged, Secret, SettingValue};
 
-slotwise_common::settings! {
+slotwise_common::server_settings! {
+    fixed;
     pub(crate) struct ProxySettings {
-        /// The address to listen on, for clients and metrics.
-        bind: IpAddr = "bind", "127.0.0.1", fixed;
-        /// The port for clients without TLS; 0 turns it off.
-        port: u16 = "port", "6379", fixed;
         /// Nodes to learn the cluster from, as HOST:PORT or a redis:// or rediss:// URL. One is enough.
         seeds: Vec<Seed> = "seed", "", fixed;
-        /// The number of worker threads; auto is one for each core.
-        threads: Threads = "threads", "auto", fixed;
-        /// The port for /metrics, /healthz and /readyz; 0 turns it off.
-        metrics_port: u16 = "metrics-port", "0", fixed;
-        /// How much to log: debug, verbose, notice, warning or nothing.
-        loglevel: LogLevel = "loglevel", "notice", fixed;
-        /// How to log: text or json.
-        log_format: LogFormat = "log-format", "text", fixed;
 
-        /// The default user's password.
-        requirepass: Secret = "requirepass", "", fixed;
-        /// A file of users, as ACL SAVE writes it.
-        aclfile: Option<PathBuf> = "aclfile", "", fixed;
-        /// Whether only loopback clients are served while the default user has no password.
-        protected_mode: bool = "protected-mode", "yes", fixed;
-
-        /// The port for clients over TLS; 0 turns it off.
-        tls_port: u16 = "tls-port", "0", fixed;
-        /// This process's certificate, with any intermediates, in PEM.
-        tls_cert_file: Option<PathBuf> = "tls-cert-file", "", fixed;
-        /// The certificate's key.
-        tls_key_file: Option<PathBuf> = "tls-key-file", "", fixed;
-        /// The authorities whose certificates are trusted.
-        tls_ca_cert_file: Option<PathBuf> = "tls-ca-cert-file", "", fixed;
-        /// Whether clients have to show a certificate: yes, no or optional.
-        tls_auth_clients: ClientAuth = "tls-auth-clients", "yes", fixed;
-        /// Whether a node's certificate also has to name the host that was dialled.
-        tls_verify_hostname: bool = "tls-verify-hostname", "no", fixed;
         /// Whether connections to nodes use TLS. A rediss:// seed also turns it on.
         backend_tls: bool = "backend-tls", "no", fixed;
         /// The user as whom the proxy logs in to nodes.
@@ -76,31 +41,12 @@ slotwise_common::settings! {
 
         /// The most clients connected at once.
         maxclients: Ranged<1, { u32::MAX as i64 }> = "maxclients", "65000", fixed;
-        /// The largest argument. It must not be above the nodes' own limit.
-        proto_max_bulk_len: Bytes<{ 1 << 20 }, { u32::MAX as usize }> = "proto-max-bulk-len", "512mb", fixed;
-        /// The most arguments in a request.
-        proto_max_arguments: Ranged<16, { i32::MAX as i64 }> = "proto-max-arguments", "2147483647", fixed;
         /// A client is closed when its requests that have not been sent on take more than this.
         client_query_buffer_limit: Bytes<{ 1 << 20 }> = "client-query-buffer-limit", "1gb", fixed;
         /// A client is closed when its unread replies take more than this. From half of it on, its requests wait.
         client_reply_buffer_limit: Bytes<{ 1 << 20 }> = "client-reply-buffer-limit", "1gb", fixed;
         /// A subscriber is closed when its unread messages take more than this.
         subscriber_buffer_limit: Bytes<{ 1 << 20 }> = "subscriber-buffer-limit", "32mb", fixed;
-    }
-}
-
-impl ProxySettings {
-    pub(crate) fn tls_files(&self) -> Files<'_> {
-        Files {
-            certificate: self.tls_cert_file.as_deref(),
-            key: self.tls_key_file.as_deref(),
-            authority: self.tls_ca_cert_file.as_deref(),
-        }
-    }
-
-    #[inline]
-    pub(crate) fn request_limits(&self) -> RequestLimits {
-        RequestLimits::new(self.proto_max_bulk_len.0, self.proto_max_arguments.0 as usize)
     }
 }
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import capacity, complexity, failover, migration, sections, transactions
+from . import capacity, complexity, failover, migration, sections, sharing, transactions
 from .lab import Lab
 
 
@@ -25,6 +25,7 @@ def main() -> None:
         "transactions": lambda: transactions.compare(options.rounds),
         "memory": capacity.memory,
         "scale": lambda: capacity.scale(options.rounds),
+        "sharing": lambda: sharing.compare(options.rounds),
         "snapshot": lambda: capacity.snapshot(options.rounds),
         "complexity": compare_complexity,
         "failover": lambda: failover.compare(options.rounds),

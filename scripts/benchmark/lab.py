@@ -81,9 +81,9 @@ class Lab(ExitStack):
         Client(port).call("CONFIG", "SET", "save", "")
         return server
 
-    def slotwise(self, core: int, flags: str = "") -> Server:
+    def slotwise(self, core: int, flags: str = "", threads: int = 1) -> Server:
         port = self.port()
-        command = f"slotwise node --port {port} --threads 1 --metrics-port {self.port()} --save= {flags}"
+        command = f"slotwise node --port {port} --threads {threads} --metrics-port {self.port()} --save= {flags}"
         return self.start("Slotwise", port, core, command)
 
     def node(self, kind: str, core: int, flags: str = "") -> Server:
@@ -95,9 +95,9 @@ class Lab(ExitStack):
     def valkey_cluster(self) -> list[Server]:
         return form_cluster([self.valkey(OTHER_CORE, "--cluster-enabled yes") for _ in range(SHARDS)])
 
-    def slotwise_proxy(self, cluster: list[Server]) -> Server:
+    def slotwise_proxy(self, cluster: list[Server], threads: int = 1) -> Server:
         port = self.port()
-        flags = f"--port {port} --seed 127.0.0.1:{cluster[0].port} --threads 1 --metrics-port {self.port()}"
+        flags = f"--port {port} --seed 127.0.0.1:{cluster[0].port} --threads {threads} --metrics-port {self.port()}"
         return serving(self.start("Slotwise", port, MEASURED_CORE, f"slotwise proxy {flags}"))
 
     def envoy(self, cluster: list[Server]) -> Server:

@@ -3,13 +3,13 @@
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 
-use slotwise_common::address::Address;
+use slotwise_common::address::{Address, BUS_PORT_OFFSET};
 use slotwise_common::process::Fatal;
 use slotwise_common::settings::{Ranged, Threads};
 
 const DEFAULT_SHARDS: usize = 3;
 const METRICS_OFFSET: u16 = 2500;
-const BUS_OFFSET: usize = 10_000;
+const BUS_OFFSET: usize = BUS_PORT_OFFSET as usize;
 
 slotwise_common::settings! {
     pub(super) struct UpSettings {

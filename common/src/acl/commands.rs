@@ -5,12 +5,12 @@ use std::sync::Arc;
 use ring::rand::{SecureRandom, SystemRandom};
 
 use super::selector::{Selector, category_named};
-use super::user::{User, hex};
+use super::user::User;
 use super::users::{DEFAULT, Revocation, Users, check_name};
 use crate::command::{Acl, Command, table};
 use crate::number::parse_i64;
 use crate::resp::{Protocol, encode};
-use crate::text::{Keyword, excerpt};
+use crate::text::{Keyword, excerpt, hex};
 
 const NOT_AN_INTEGER: &str = "value is not an integer or out of range";
 

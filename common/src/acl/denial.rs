@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use crate::clock::unix_millis;
 use crate::number::DoubleText;
 use crate::resp::{Protocol, encode};
 use crate::text::excerpt;
@@ -91,16 +92,12 @@ pub(super) struct Log {
     pub(super) total: u64,
 }
 
-fn now() -> i64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as i64)
-}
-
 impl Log {
     pub(super) fn record(&mut self, denial: Denial, place: Place, client: String) {
         if denial.reason.is_none() {
             return;
         }
-        let now = now();
+        let now = unix_millis();
         let same = self.entries.iter().position(|entry| {
             entry.denial == denial && entry.place == place && now - entry.created < GROUPING_MILLIS
         });
@@ -147,7 +144,7 @@ impl Log {
             ] {
                 encode::bulk(out, text);
             }
-            let age = DoubleText::new((now() - created) as f64 / 1000.0);
+            let age = DoubleText::new((unix_millis() - created) as f64 / 1000.0);
             if protocol == Protocol::Resp3 {
                 encode::line(out, b',', &age)
             } else {

@@ -174,7 +174,9 @@ impl Selector {
                 return Err((Reason::Key, key));
             }
         }
-        if let Some(pattern) = sort_patterns(command, request).next().filter(|_| !self.has_all_keys(false)) {
+        // They name keys that cannot be known in advance.
+        let pattern = command.sort_patterns(request).into_iter().find(|pattern| pattern.contains(&b'*'));
+        if let Some(pattern) = pattern.filter(|_| !self.has_all_keys(false)) {
             return Err((Reason::Key, pattern));
         }
         let channels = match command.name {
@@ -232,13 +234,4 @@ fn needs(command: &Command, request: &[&[u8]], flags: KeyFlags) -> (bool, bool) 
             flags.intersects(KeyFlags::INSERT | KeyFlags::DELETE | KeyFlags::UPDATE),
         ),
     }
-}
-
-/// They name keys that cannot be known in advance.
-fn sort_patterns<'a>(command: &Command, request: &[&'a [u8]]) -> impl Iterator<Item = &'a [u8]> {
-    let options = request.get(2..).filter(|_| command.name.starts_with("sort")).unwrap_or_default();
-    options
-        .windows(2)
-        .filter(|pair| (pair[0].is("by") || pair[0].is("get")) && pair[1].contains(&b'*'))
-        .map(|pair| pair[1])
 }

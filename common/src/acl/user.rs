@@ -6,7 +6,7 @@ use subtle::ConstantTimeEq;
 use super::denial::{Denial, Reason};
 use super::selector::Selector;
 use crate::command::{Command, Flags};
-use crate::text::excerpt;
+use crate::text::{excerpt, hex};
 
 /// The most that a user's rules take as text.
 const MAX_RULE_BYTES: usize = 1 << 20;
@@ -20,10 +20,6 @@ pub struct User {
     pub(super) passwords: Vec<String>,
     /// The first is the one that rules outside parentheses change.
     pub(super) selectors: Vec<Selector>,
-}
-
-pub(super) fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 fn hash(password: &[u8]) -> String {
@@ -128,7 +124,7 @@ impl User {
         self.is_enabled && self.takes_any_password
     }
 
-    pub fn is_unrestricted(&self) -> bool {
+    pub(crate) fn is_unrestricted(&self) -> bool {
         self.selectors.iter().any(Selector::allows_everything)
     }
 

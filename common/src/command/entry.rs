@@ -231,8 +231,12 @@ impl Command {
     /// Whether a request of `count` arguments, the name included, fits the arity.
     #[inline]
     pub fn accepts(&self, count: usize) -> bool {
-        let arity = self.arity.unsigned_abs() as usize;
-        if self.arity < 0 { count >= arity } else { count == arity }
+        fits_arity(self.arity.into(), count)
+    }
+
+    /// Whether it is EVAL, FCALL or one of their kin.
+    pub fn runs_script(&self) -> bool {
+        self.group == Group::Scripting && self.takes_keys()
     }
 
     /// How many arguments name the command: two for a subcommand.
@@ -243,4 +247,11 @@ impl Command {
     pub fn wrong_arity(&self) -> String {
         format!("ERR wrong number of arguments for '{}' command", self.name)
     }
+}
+
+/// A negative arity is a least number.
+#[inline]
+pub fn fits_arity(arity: i64, count: usize) -> bool {
+    let bound = arity.unsigned_abs() as usize;
+    if arity < 0 { count >= bound } else { count == bound }
 }

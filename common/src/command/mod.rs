@@ -28,9 +28,9 @@ mod string;
 mod transaction;
 
 pub use describe::answer_command;
+pub use entry::fits_arity;
 pub use entry::{Acl, Command, CommandId, Flags, Group};
 pub use keys::{CrossSlot, KeyFlags, KeyRun};
-pub use sort::sort_patterns;
 pub use split::{Merge, Split};
 pub use table::{CommandTable, Unrunnable, table};
 

@@ -38,17 +38,22 @@ fn sort_keys(args: &[&[u8]]) -> KeyRuns {
     [KeyRun::new(1, 1, RO | ACCESS)].into_iter().chain(destination).collect()
 }
 
-/// The BY and GET patterns of a SORT by which it may read further keys. That leaves out `#` and BY without a `*`.
-pub fn sort_patterns<'a>(request: &[&'a [u8]]) -> Vec<&'a [u8]> {
-    let (mut options, mut patterns) = (request.iter().copied().skip(2), Vec::new());
-    while let Some(option) = options.next() {
-        match option {
-            _ if option.is("limit") => _ = options.nth(1),
-            _ if option.is("store") => _ = options.next(),
-            _ if option.is("by") => patterns.extend(options.next().filter(|pattern| pattern.contains(&b'*'))),
-            _ if option.is("get") => patterns.extend(options.next().filter(|pattern| *pattern != b"#")),
-            _ => {}
+impl Command {
+    /// The BY and GET patterns of a SORT by which it may read further keys. That leaves out `#` and BY without a `*`.
+    pub fn sort_patterns<'a>(&self, request: &[&'a [u8]]) -> Vec<&'a [u8]> {
+        let request = if self.name.starts_with("sort") { request } else { &[] };
+        let (mut options, mut patterns) = (request.iter().copied().skip(2), Vec::new());
+        while let Some(option) = options.next() {
+            match option {
+                _ if option.is("limit") => _ = options.nth(1),
+                _ if option.is("store") => _ = options.next(),
+                _ if option.is("by") => {
+                    patterns.extend(options.next().filter(|pattern| pattern.contains(&b'*')))
+                }
+                _ if option.is("get") => patterns.extend(options.next().filter(|pattern| *pattern != b"#")),
+                _ => {}
+            }
         }
+        patterns
     }
-    patterns
 }

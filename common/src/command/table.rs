@@ -78,11 +78,14 @@ impl CommandTable {
         &self.commands
     }
 
-    pub fn top_level(&self) -> impl Iterator<Item = &Command> + Clone {
+    pub(crate) fn top_level(&self) -> impl Iterator<Item = &Command> + Clone {
         self.commands.iter().filter(|command| command.name_len() == 1)
     }
 
-    pub fn subcommands<'a>(&'a self, parent: &'a Command) -> impl ExactSizeIterator<Item = &'a Command> {
+    pub(crate) fn subcommands<'a>(
+        &'a self,
+        parent: &'a Command,
+    ) -> impl ExactSizeIterator<Item = &'a Command> {
         parent.subcommands.iter().map(|id| &self.commands[id.index()])
     }
 

@@ -27,6 +27,12 @@ pub fn parse_u64(digits: &[u8]) -> Option<u64> {
     })
 }
 
+/// Parses a blocking command's timeout in seconds.
+pub fn parse_seconds(text: &[u8]) -> Option<f64> {
+    let in_hex = || u64::from_str_radix(str::from_utf8(text.strip_prefix(b"0x")?).ok()?, 16).ok();
+    parse_f64_saturating(text).or_else(|| in_hex().map(|seconds| seconds as f64))
+}
+
 /// Parses a SCAN cursor, before which Redis allows spaces and a plus sign.
 pub fn parse_cursor(text: &[u8]) -> Option<u64> {
     let text = text.trim_ascii_start();

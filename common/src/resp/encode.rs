@@ -3,6 +3,8 @@
 use super::Protocol;
 
 pub const OK: &[u8] = b"+OK\r\n";
+pub const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+pub const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 
 /// A type byte, a number and a line end: an integer, or the header of a bulk or an aggregate.
 #[inline]

@@ -18,13 +18,15 @@ const MAX_HEADER_BYTES: usize = 23;
 /// The most that one request may declare.
 #[derive(Clone, Copy, Debug)]
 pub struct RequestLimits {
-    pub bulk_bytes: usize,
-    pub arguments: usize,
+    bulk_bytes: usize,
+    arguments: usize,
     is_anonymous: bool,
 }
 
 impl RequestLimits {
     const NONE: Self = Self { bulk_bytes: usize::MAX, arguments: usize::MAX, is_anonymous: false };
+    /// For what another node or a file of this one has already accepted.
+    pub const TRUSTED: Self = Self::with_bulk_bytes(u32::MAX as usize);
     /// Enough for AUTH and HELLO.
     pub const BEFORE_LOGIN: Self = Self { bulk_bytes: 16 * 1024, arguments: 10, is_anonymous: true };
 

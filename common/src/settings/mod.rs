@@ -3,6 +3,7 @@
 
 mod layers;
 mod seed;
+mod server;
 mod value;
 
 pub use layers::load;

@@ -5,9 +5,6 @@ use std::sync::Arc;
 use slotwise_common::address::Address;
 use slotwise_common::settings::SettingValue;
 
-/// The distance from a client port to its usual bus port.
-pub(crate) const BUS_PORT_OFFSET: u16 = 10_000;
-
 /// A host name, an IP address or a zone, as a peer gave it. It holds nothing that could break a line
 /// of nodes.conf or of the log.
 #[derive(Clone, Debug, PartialEq, Eq)]

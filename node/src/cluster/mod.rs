@@ -24,14 +24,15 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::{Mutex, MutexGuard};
-use slotwise_common::process::Fatal;
+use slotwise_common::address::BUS_PORT_OFFSET;
+use slotwise_common::process::{Fatal, random_seed};
 use slotwise_common::workers::listen;
 use tokio::sync::{Notify, watch};
 
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::bus::fuzz_bus;
 use self::bus::{Bus, Switchboard};
-pub(crate) use self::contact::{BUS_PORT_OFFSET, Contact, Label};
+pub(crate) use self::contact::{Contact, Label};
 use self::id::Millis;
 pub(crate) use self::id::{Epoch, JobName, NodeId, ShardId};
 use self::machine::{Config, Revision};
@@ -99,8 +100,7 @@ impl Cluster {
         let bus_port = bus_port(&settings)?;
         let listener = listen(settings.bind, bus_port, "cluster-port")?;
         let clock = Clock::start();
-        let seed = getrandom::u64().map_err(Fatal::during("cannot get random numbers"))?;
-        let mut random = fastrand::Rng::with_seed(seed);
+        let mut random = fastrand::Rng::with_seed(random_seed());
         let file = NodesConf::at(settings.dir.join(&settings.cluster_config_file));
         let topology = file.load(&mut random, clock.now())?.unwrap_or_else(|| Topology::newborn(&mut random));
         let mut machine = Machine::new(topology, machine_config(&settings, bus_port), random, clock.now());

@@ -6,7 +6,7 @@ use slotwise_common::command::{Command, Flags};
 use slotwise_common::resp::split_request;
 
 use super::room::{OUT_OF_MEMORY, Room};
-use super::{acl, permission, pubsub, scripting, spanning};
+use super::{acl, permission, pubsub, spanning};
 use crate::clients::Paused;
 use crate::node::Node;
 use crate::request::routing::{self, Refusal, Step};
@@ -30,11 +30,11 @@ fn queued<'a>(command: &Command, session: &'a Session) -> &'a [(&'static Command
 
 /// The command's flags; for EXEC, those of the queued commands too.
 fn effective_flags(node: &Node, command: &Command, request: &[&[u8]], session: &Session) -> Flags {
-    if scripting::runs_script(command) {
-        return scripting::flags_of(node, command, request);
+    if command.runs_script() {
+        return node.scripts.flags_of(command, request);
     }
-    let flags = queued(command, session).iter().map(|(step, request)| match scripting::runs_script(step) {
-        true => scripting::flags_of(node, step, &split_request(request)),
+    let flags = queued(command, session).iter().map(|(step, request)| match step.runs_script() {
+        true => node.scripts.flags_of(step, &split_request(request)),
         false => step.flags,
     });
     flags.collect::<Flags>() | command.flags
@@ -51,7 +51,7 @@ pub(super) fn need_for_room(
         return Some(Need::Certain);
     }
     let mut commands = queued(command, session).iter().map(|(step, _)| *step).chain([command]);
-    (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && commands.any(scripting::runs_script))
+    (flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) && commands.any(Command::runs_script))
         .then_some(Need::Possible)
 }
 

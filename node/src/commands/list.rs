@@ -56,10 +56,6 @@ fn parse_directed(arg: &[u8]) -> Result<(End, usize), Error> {
     Ok((if number < 0 { Back } else { Front }, number.unsigned_abs() as usize))
 }
 
-fn zero_as_unlimited(count: usize) -> usize {
-    if count == 0 { usize::MAX } else { count }
-}
-
 #[inline]
 fn chunk_limit(call: &Call) -> ChunkLimit {
     ChunkLimit::new(call.settings.list_max_listpack_size.0)
@@ -247,7 +243,7 @@ fn lpos(call: &mut Call) -> Outcome {
     }
     let missing = List::default();
     let list = call.db.read(key)?.unwrap_or(&missing);
-    let candidates = end.walk(0..list.len()).zip(end.walk(list.iter())).take(zero_as_unlimited(compared));
+    let candidates = end.walk(0..list.len()).zip(end.walk(list.iter())).take(parse::or_unlimited(compared));
     let mut indexes =
         candidates.filter(|(_, other)| *other == element).map(|(index, _)| index).skip(rank - 1);
     let Some(count) = count else {
@@ -257,7 +253,7 @@ fn lpos(call: &mut Call) -> Outcome {
         };
     };
     let opening = call.reply.open();
-    let mut indexes = indexes.take(zero_as_unlimited(count));
+    let mut indexes = indexes.take(parse::or_unlimited(count));
     let len = indexes.try_fold(0, |len, index| call.reply.count(index).map(|()| len + 1))?;
     call.reply.close(opening, |reply| reply.array(len))
 }
@@ -287,7 +283,7 @@ fn lrem(call: &mut Call) -> Outcome {
     let ([key, count, element], limit) = (call.args()?, chunk_limit(call));
     let (end, count) = parse_directed(count)?;
     let Some(list) = call.db.write::<List>(key)? else { return call.reply.count(0) };
-    let removed = list.remove_equal(element, end, zero_as_unlimited(count), limit);
+    let removed = list.remove_equal(element, end, parse::or_unlimited(count), limit);
     if removed > 0 {
         call.db.shrunk(key, EventClass::LIST, "lrem");
     }

@@ -1,7 +1,7 @@
 //! MEMORY, and the figures that it shares with INFO.
 
 use slotwise_common::resp::{Protocol, encode};
-use slotwise_common::{allocator, process};
+use slotwise_common::{allocator, usage};
 
 use super::prelude::*;
 use crate::clients::Client;
@@ -32,7 +32,7 @@ impl Figures {
             peak: allocator::peak_bytes().max(used),
             startup: node.startup_bytes,
             clients: node.clients.total(Client::buffered_bytes),
-            resident: process::resident_bytes(),
+            resident: usage::resident_bytes(),
         }
     }
 

@@ -6,8 +6,8 @@ use slotwise_common::command::{Command, Flags, table};
 use slotwise_common::resp::{Args, RequestLimits, RequestScanner, Scanned, split_request};
 use slotwise_common::text::{Keyword, excerpt};
 
+use super::dispatch;
 use super::executor::conclude;
-use super::{dispatch, scripting};
 use crate::migration::Statement;
 use crate::node::Node;
 use crate::persistence::log::Player;
@@ -16,14 +16,12 @@ use crate::settings::NodeSettings;
 use crate::spanning;
 use crate::store::{Db, DbIndex, unix_millis};
 
-pub(super) const LIMITS: RequestLimits = RequestLimits::with_bulk_bytes(u32::MAX as usize);
+pub(super) const LIMITS: RequestLimits = RequestLimits::TRUSTED;
 
 /// Whether a write can have been recorded as this command.
 pub(super) fn is_effect(command: &Command) -> bool {
     command.name == "pfcount"
-        || command.flags.contains(Flags::WRITE)
-            && command.name != "migrate"
-            && !scripting::runs_script(command)
+        || command.flags.contains(Flags::WRITE) && command.name != "migrate" && !command.runs_script()
 }
 
 /// What a primary has asked for besides changes to the data.

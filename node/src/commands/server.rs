@@ -22,7 +22,7 @@ fn debug(call: &mut Call) -> Outcome {
     call.reply.array(keys.0.len())?;
     keys.0.iter().try_for_each(|key| {
         let digest = call.db.peek(key).map_or([0; 20], digest);
-        call.reply.simple(digest.map(|byte| format!("{byte:02x}")).concat())
+        call.reply.simple(slotwise_common::text::hex(&digest))
     })
 }
 

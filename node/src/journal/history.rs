@@ -13,7 +13,7 @@ pub(crate) struct HistoryId([u8; 40]);
 
 impl HistoryId {
     pub(super) fn random() -> Self {
-        let mut random = getrandom::u64().map_or_else(|_| fastrand::Rng::new(), fastrand::Rng::with_seed);
+        let mut random = fastrand::Rng::with_seed(slotwise_common::process::random_seed());
         Self(std::array::from_fn(|_| random.digit(16) as u8))
     }
 

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use slotwise_common::resp::encode;
+use slotwise_common::resp::encode::{EXEC, MULTI};
 use slotwise_common::slot::Slot;
 
 use self::backlog::Backlog;
@@ -19,8 +20,6 @@ pub(crate) use self::cursor::Cursor;
 pub(crate) use self::history::{HistoryId, Mark, Offset};
 use crate::store::{Audience, Custody, DbIndex, Effects, Keyspace, Locks, Overhead};
 
-const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
-const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 const GET_ACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 

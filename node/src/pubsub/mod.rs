@@ -11,21 +11,10 @@ use parking_lot::Mutex;
 use slotwise_common::glob;
 use slotwise_common::resp::encode;
 use slotwise_common::slot::Slot;
+pub(crate) use slotwise_common::topic::TopicKind;
 
 use crate::clients::{Class, Client, Letter, OutputLimits};
 use crate::store::table::{Keyed, Table};
-
-/// What a client can subscribe to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum TopicKind {
-    Channel,
-    Pattern,
-    ShardChannel,
-}
-
-impl TopicKind {
-    pub(crate) const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
-}
 
 /// A channel or a pattern that has subscribers.
 #[derive(Clone)]

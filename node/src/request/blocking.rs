@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use slotwise_common::number::parse_f64_saturating;
+use slotwise_common::number::parse_seconds;
 use slotwise_common::resp::encode;
 use slotwise_common::slot::Slot;
 use tokio::sync::oneshot;
@@ -35,9 +35,7 @@ impl<'a> Wait<'a> {
 impl Call<'_> {
     /// A timeout in seconds, rounded up to milliseconds. Zero waits for ever.
     pub(crate) fn timeout_in_seconds(&self, arg: &[u8]) -> Result<Option<Duration>, Error> {
-        let in_hex = || u64::from_str_radix(str::from_utf8(arg.strip_prefix(b"0x")?).ok()?, 16).ok();
-        let seconds = parse_f64_saturating(arg).or_else(|| in_hex().map(|seconds| seconds as f64));
-        let seconds = seconds.ok_or("ERR timeout is not a float or out of range")?;
+        let seconds = parse_seconds(arg).ok_or("ERR timeout is not a float or out of range")?;
         match (seconds * 1000.0).ceil() as i64 {
             ..0 => Err("ERR timeout is negative".into()),
             0 => Ok(None),

@@ -45,7 +45,12 @@ pub(crate) fn key_count(arg: &[u8]) -> Result<usize, Error> {
 
 /// The value of LIMIT in SINTERCARD and ZINTERCARD, where 0 is no limit.
 pub(crate) fn cardinality_limit(arg: &[u8]) -> Result<usize, Error> {
-    at_least(arg, 0, "ERR LIMIT can't be negative").map(|limit| if limit == 0 { usize::MAX } else { limit })
+    at_least(arg, 0, "ERR LIMIT can't be negative").map(or_unlimited)
+}
+
+/// A count of which 0 means no limit.
+pub(crate) fn or_unlimited(count: usize) -> usize {
+    if count == 0 { usize::MAX } else { count }
 }
 
 /// A first and a last index, as LRANGE and ZRANGE take them. Negative ones count from the end.

@@ -1,7 +1,7 @@
 //! Whether a request runs on this node: Redis Cluster's MOVED, ASK, TRYAGAIN and CLUSTERDOWN.
 
 use slotwise_common::address::Address;
-use slotwise_common::command::{Command, Flags, Group};
+use slotwise_common::command::{Command, Flags};
 use slotwise_common::number::parse_i64;
 use slotwise_common::slot::Slot;
 use slotwise_common::text::Keyword;
@@ -30,7 +30,7 @@ impl Step<'_> {
     }
 
     pub(crate) fn runs_script(&self) -> bool {
-        self.command.group == Group::Scripting && self.command.takes_keys()
+        self.command.runs_script()
     }
 
     /// Whether it is about all keys of a database.
@@ -150,9 +150,7 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     }
     // It must not overtake a request that has got ASK. So a proxy has to say, by ASKING, that none can be ahead of it,
     // except for a script: that never follows other requests of its slot.
-    let is_first = asking
-        || call.session.has_watched
-        || Step { command: call.command, request: call.request, db: call.session.db }.runs_script();
+    let is_first = asking || call.session.has_watched || call.command.runs_script();
     let is_proxied = call.session.token.is_some()
         && !call.session.has_failed_to_span
         && !call.command.flags.contains(Flags::BLOCKING)
@@ -185,11 +183,13 @@ fn admit_unsettled(call: &mut Call, slot: Slot, steps: &[Step]) -> Result<(), Re
     }
 }
 
+fn is_declared_write(call: &Call, step: &Step) -> bool {
+    call.node.scripts.flags_of(step.command, step.request).contains(Flags::WRITE)
+}
+
 fn suits_replica(call: &Call, steps: &[Step]) -> bool {
     let may_read = call.session.readonly && call.node.cluster.has_copy();
-    steps
-        .iter()
-        .all(|step| step.command.takes_channels() || may_read && !step.command.flags.contains(Flags::WRITE))
+    steps.iter().all(|step| step.command.takes_channels() || may_read && !is_declared_write(call, step))
 }
 
 fn check_cluster_is_up(call: &Call, steps: &[Step]) -> Result<(), Error> {
@@ -197,7 +197,7 @@ fn check_cluster_is_up(call: &Call, steps: &[Step]) -> Result<(), Error> {
         Ok(())
     } else if !call.settings.cluster_allow_reads_when_down {
         Err("CLUSTERDOWN The cluster is down".into())
-    } else if steps.iter().any(|step| step.command.flags.contains(Flags::WRITE)) {
+    } else if steps.iter().any(|step| is_declared_write(call, step)) {
         Err("CLUSTERDOWN The cluster is down and only accepts read commands".into())
     } else {
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use slotwise_common::resp::{Protocol, encode};
+use slotwise_common::resp::Protocol;
 
 use super::session::Session;
 use crate::clients::{Dismissal, Letter};
@@ -40,7 +40,7 @@ impl Session {
         if all.by_kind[kind as usize].insert(name.to_vec()) {
             all.bytes += name.len() + SUBSCRIPTION_BYTES;
         }
-        self.confirm(["subscribe", "psubscribe", "ssubscribe"], kind, Some(name), out);
+        self.confirm(kind.words()[0], kind, Some(name), out);
     }
 
     /// Forgets a subscription that the broker no longer has, and confirms that to the client.
@@ -51,23 +51,12 @@ impl Session {
             all.bytes -= name.len() + SUBSCRIPTION_BYTES;
         }
         self.subscriptions.take_if(|all| all.bytes == 0);
-        self.confirm(["unsubscribe", "punsubscribe", "sunsubscribe"], kind, name, out);
+        self.confirm(kind.words()[1], kind, name, out);
     }
 
-    fn confirm(&self, labels: [&str; 3], kind: TopicKind, name: Option<&[u8]>, out: &mut Vec<u8>) {
-        let counts @ [channels, patterns, shard_channels] = self.topic_counts();
-        self.client.report_subscriptions(counts);
-        encode::push(out, self.protocol, 3);
-        encode::bulk(out, labels[kind as usize]);
-        match name {
-            Some(name) => encode::bulk(out, name),
-            None => encode::null(out, self.protocol),
-        }
-        encode::header(
-            out,
-            b':',
-            if kind == TopicKind::ShardChannel { shard_channels } else { channels + patterns },
-        );
+    fn confirm(&self, word: &str, kind: TopicKind, name: Option<&[u8]>, out: &mut Vec<u8>) {
+        self.client.report_subscriptions(self.topic_counts());
+        kind.confirm(out, self.protocol, word, name, self.topic_counts());
     }
 
     /// Appends what has been posted to the client. `out` must end with a whole reply.

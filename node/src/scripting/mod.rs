@@ -11,6 +11,7 @@ mod running;
 use std::sync::atomic::AtomicUsize;
 
 use parking_lot::Mutex;
+use slotwise_common::command::{Command, Flags};
 use slotwise_common::resp::Protocol;
 
 pub(crate) use self::cache::{Digest, Retention, ScriptCache};
@@ -33,6 +34,23 @@ pub(crate) struct Scripts {
 }
 
 impl Scripts {
+    /// A command's flags. If it runs a script, what that declares replaces the command's guess.
+    pub(crate) fn flags_of(&self, command: &Command, request: &[&[u8]]) -> Flags {
+        let declared = match command.name {
+            _ if !command.runs_script() => None,
+            "eval" | "eval_ro" => Script::declared_flags(request[1]).ok().flatten(),
+            "fcall" | "fcall_ro" => {
+                self.libraries.lock().function(request[1]).and_then(|callee| callee.flags)
+            }
+            _ => Digest::parse(request[1]).and_then(|digest| self.cache.lock().peek(&digest)?.flags),
+        };
+        let Some(declared) = declared else { return command.flags };
+        let mut flags = command.flags - Flags::MAY_REPLICATE;
+        flags.set(Flags::WRITE, !declared.contains(ScriptFlags::NO_WRITES));
+        flags.set(Flags::DENYOOM, !declared.intersects(ScriptFlags::NO_WRITES | ScriptFlags::ALLOW_OOM));
+        flags
+    }
+
     /// Runs the libraries' code, and adds all of them or none.
     pub(crate) fn install(
         &'static self,
@@ -56,7 +74,7 @@ pub(crate) trait Host {
     fn execute(&mut self, request: &[&[u8]], protocol: Protocol) -> Result<&[u8], String>;
 
     /// Whether the script's user has the permissions for a request.
-    fn may_run(&mut self, _command: &slotwise_common::command::Command, _request: &[&[u8]]) -> bool {
+    fn may_run(&mut self, _command: &Command, _request: &[&[u8]]) -> bool {
         false
     }
 

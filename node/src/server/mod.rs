@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use slotwise_common::process::{Fatal, StopSignals, local_runtime, raise_file_limit, start_logging};
+use slotwise_common::process::{Fatal, StopSignals, raise_file_limit, run_main, start_logging};
 use slotwise_common::workers::{Doors, Incoming, Workers, listen};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -43,7 +43,7 @@ pub(crate) fn run(settings: NodeSettings) -> Result<(), Fatal> {
     let folder = FolderLock::acquire(&settings.dir)?;
     // Other threads may be writing until the process has ended.
     std::mem::forget(folder);
-    local_runtime()?.block_on(serve(Arc::new(settings)))
+    run_main(serve(Arc::new(settings)))
 }
 
 async fn serve(settings: Arc<NodeSettings>) -> Result<(), Fatal> {
@@ -70,7 +70,9 @@ async fn serve(settings: Arc<NodeSettings>) -> Result<(), Fatal> {
     if let Some(listener) = scrapes {
         spawn_local(slotwise_common::metrics::serve(listener, node));
     }
-    let workers = Workers::spawn(settings.threads.0, move |index, incoming| work(node, index, incoming))?;
+    let workers = Workers::spawn(settings.threads.0, settings.turn_interval(), move |index, incoming| {
+        work(node, index, incoming)
+    })?;
 
     let is_ready = Notify::new();
     let live = async {

@@ -16,7 +16,7 @@ use crate::stats::WorkerStats;
 
 /// Longer than a coordinator keeps a link that it does not use.
 const IDLE_TIME: Duration = Duration::from_secs(60);
-const LIMITS: RequestLimits = RequestLimits::with_bulk_bytes(u32::MAX as usize);
+const LIMITS: RequestLimits = RequestLimits::TRUSTED;
 
 pub(super) async fn serve(
     node: &'static Node,

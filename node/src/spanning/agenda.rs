@@ -27,7 +27,7 @@ pub(crate) struct Item {
 /// The words of the RESP array that `input` starts with.
 pub(super) fn read_words<'a>(input: &mut &'a [u8]) -> Option<Args<'a>> {
     let mut words = Args::new();
-    let limits = RequestLimits::with_bulk_bytes(u32::MAX as usize);
+    let limits = RequestLimits::TRUSTED;
     let Ok(Scanned::Request { len }) = RequestScanner::default().scan(input, limits, &mut words) else {
         return None;
     };

@@ -56,7 +56,7 @@ pub(crate) struct Case {
 
 impl Ledger {
     pub(crate) fn open_seat(&self) -> u64 {
-        let seat = getrandom::u64().unwrap_or_else(|_| fastrand::u64(..));
+        let seat = slotwise_common::process::random_seed();
         self.0.lock().seats.insert(seat, Seat::default());
         seat
     }

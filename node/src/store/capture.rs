@@ -10,7 +10,8 @@ use slotwise_common::slot::Slot;
 
 use super::database::{Database, DbIndex};
 use super::entry::Entry;
-use super::keyspace::{Keyspace, Locks};
+use super::keyspace::Keyspace;
+use super::locks::Locks;
 use super::overhead::Overhead;
 use super::reclaim;
 use super::table::{self, Keyed, Table};

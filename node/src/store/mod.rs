@@ -11,6 +11,7 @@ mod eviction;
 mod hold;
 mod keyspace;
 mod line;
+mod locks;
 mod observers;
 mod overhead;
 mod passage;
@@ -32,18 +33,13 @@ pub(crate) use entry::Entry;
 pub(crate) use event::{Event, EventClass};
 pub(crate) use eviction::{EvictionPolicy, Evictor};
 pub(crate) use hold::Hold;
-pub(crate) use keyspace::{Custody, Keyspace, Locks};
+pub(crate) use keyspace::{Custody, Keyspace};
 pub(crate) use line::{Standing, Turn};
+pub(crate) use locks::Locks;
 pub(crate) use observers::{Flight, Waiter, Wake, WatchFlag};
 pub(crate) use overhead::{Overhead, overhead_bytes};
 pub(crate) use passage::{Barrier, Gate, PIECE_BYTES, Stage, read_place, write_change, write_place};
 pub(crate) use reclaim::pending_frees;
 pub(crate) use serving::Serving;
+pub(crate) use slotwise_common::clock::{UnixMillis, unix_millis};
 pub(crate) use value::{Collection, Typed, Value};
-
-/// Milliseconds since the Unix epoch.
-pub(crate) type UnixMillis = i64;
-
-pub(crate) fn unix_millis() -> UnixMillis {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as i64)
-}

@@ -10,6 +10,7 @@ use std::sync::LazyLock;
 
 use foldhash::SharedSeed;
 use hashbrown::HashTable;
+use slotwise_common::process::random_seed;
 
 use super::sharable::Sharable;
 
@@ -63,10 +64,8 @@ pub(super) fn is_scanned_before(key: &[u8], cursor: u32) -> bool {
 
 #[inline]
 fn probe(key: &[u8]) -> u32 {
-    static SECRET: LazyLock<(u64, SharedSeed)> = LazyLock::new(|| {
-        let random = || getrandom::u64().unwrap_or_else(|_| fastrand::u64(..));
-        (random(), SharedSeed::from_u64(random()))
-    });
+    static SECRET: LazyLock<(u64, SharedSeed)> =
+        LazyLock::new(|| (random_seed(), SharedSeed::from_u64(random_seed())));
     let mut hasher = foldhash::fast::FoldHasher::with_seed(SECRET.0, &SECRET.1);
     hasher.write(key);
     let hash = hasher.finish();

@@ -9,11 +9,13 @@ use arc_swap::{ArcSwap, Cache};
 use hashbrown::{HashMap, HashSet};
 use slab::Slab;
 use slotwise_common::address::Address;
-use slotwise_common::buffer::ByteQueue;
+
 use slotwise_common::slot::Slot;
+use slotwise_common::socket::Socket;
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
+use super::outbox::{Lender, Outbox};
 use super::{Dialect, Fault};
 use crate::topology::Topology;
 
@@ -49,9 +51,8 @@ pub(crate) struct Ticket {
 pub(crate) struct Link {
     pub(crate) node: Arc<Address>,
     pub(crate) dialect: Dialect,
-    pub(crate) output: ByteQueue,
+    outbox: Outbox,
     pub(crate) tickets: VecDeque<Ticket>,
-    written: u64,
     /// The node served the last request for a slot. Until it has, it may be about to start, and refuse
     /// one request only to accept the next.
     pub(crate) is_serving: bool,
@@ -70,10 +71,14 @@ impl Link {
     #[inline]
     pub(crate) fn send(&mut self, asker: Asker, request: &[u8], replies: u32, asking: bool) {
         if asking {
-            self.output.tail().extend_from_slice(b"*1\r\n$6\r\nASKING\r\n");
+            self.outbox.push(b"*1\r\n$6\r\nASKING\r\n", None);
         }
-        self.output.tail().extend_from_slice(request);
-        let end = self.written + self.output.len() as u64;
+        let lender = if let Asker::Client { client, sequence } = asker {
+            Some(Lender { client, sequence })
+        } else {
+            None
+        };
+        let end = self.outbox.push(request, lender);
         self.tickets.push_back(Ticket { asker, replies_left: replies + u32::from(asking), end });
         self.wake();
     }
@@ -87,15 +92,27 @@ impl Link {
 
     /// Whether the node may have received all of a ticket's request.
     pub(crate) fn has_written(&self, ticket: &Ticket) -> bool {
-        ticket.end <= self.written
+        ticket.end <= self.outbox.written()
     }
 
-    pub(crate) fn note_written(&mut self, bytes: usize) {
+    pub(crate) fn has_output(&self) -> bool {
+        !self.outbox.is_empty()
+    }
+
+    /// Writes some of what is queued. `borrow` gives a client's request.
+    pub(crate) fn write_to<'a>(
+        &mut self,
+        socket: &Socket,
+        borrow: impl FnOnce(Lender) -> &'a [u8],
+    ) -> std::io::Result<()> {
         // A frozen node's system still takes bytes for a while, so only a request too long to answer counts.
-        if bytes > 0 && self.tickets.front().is_some_and(|oldest| !self.has_written(oldest)) {
+        let is_unanswerable = self.tickets.front().is_some_and(|oldest| !self.has_written(oldest));
+        let before = self.outbox.written();
+        let outcome = self.outbox.write_with(borrow, |bytes| socket.write_from(bytes));
+        if is_unanswerable && self.outbox.written() > before {
             self.note_alive();
         }
-        self.written += bytes as u64;
+        outcome
     }
 
     pub(crate) fn note_alive(&mut self) {
@@ -191,9 +208,9 @@ impl Links {
             let id = LinkId(self.links.insert(Link {
                 node: Arc::new(node.clone()),
                 dialect,
-                output: ByteQueue::default(),
+                outbox: Outbox::default(),
                 tickets: VecDeque::new(),
-                written: 0,
+
                 is_serving: false,
                 programs: HashSet::new(),
                 waker: None,

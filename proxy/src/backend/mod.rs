@@ -1,12 +1,14 @@
 //! Connections to nodes: pipelined links that a worker's clients share, and private ones.
 
 mod links;
+mod outbox;
 mod private;
 mod refusal;
 
 use std::fmt;
 
 pub(crate) use links::{Asker, LinkId, Links};
+pub(crate) use outbox::UNCOPIED_BYTES;
 pub(crate) use private::{IdleConnections, PrivateConnection};
 pub(crate) use refusal::{Attempts, Refusal, outcome_unknown};
 use slotwise_common::resp::Protocol;

@@ -1,16 +1,12 @@
 //! The checks of a user's permissions. Nodes only know the proxy's own user.
 
 use slotwise_common::acl::{Denial, Place};
-use slotwise_common::command::{Command, Group, Unrunnable, table};
+use slotwise_common::command::{Command, Unrunnable, table};
 
 use super::Client;
 use super::admission::{Admission, Request};
 use super::context::Context;
 use crate::routing::{Operation, requests};
-
-pub(crate) fn runs_script(command: &Command) -> bool {
-    command.group == Group::Scripting && command.takes_keys()
-}
 
 impl Client {
     /// Gives the error reply.
@@ -49,7 +45,7 @@ impl Client {
             }
             return Some(self.refuse(context, error));
         }
-        let is_script = command.is_ok_and(runs_script)
+        let is_script = command.is_ok_and(Command::runs_script)
             && self.session.transaction.is_none()
             && !self.is_in_subscribed_mode();
         (is_script && self.restriction(context).is_some())

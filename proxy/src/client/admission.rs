@@ -250,7 +250,7 @@ impl Client {
         if sorts_across_slots(command, request.args) && context.shared.atlas.can_span() {
             return self.operate(context, Operation::Span, request.frame);
         }
-        if command.name.starts_with("sort") && sort_pattern(request.args).is_some() {
+        if sort_pattern(command, request.args).is_some() {
             return self.operate(context, Operation::Sort, request.frame);
         }
         if traits.contains(Traits::PUBLISH) {
@@ -260,8 +260,8 @@ impl Client {
             {
                 return Admission::Postponed;
             }
-            let is_heard =
-                plan.slot.is_some() && context.shared.census.audience(TopicKind::Shard, request.args[1]) > 0;
+            let is_heard = plan.slot.is_some()
+                && context.shared.census.audience(TopicKind::ShardChannel, request.args[1]) > 0;
             plan.traits.set(Traits::BARRIER, is_heard);
         }
         self.forward(context, request.frame, 1, plan)

@@ -15,7 +15,6 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::task::Waker;
 
-pub(crate) use access::runs_script;
 pub(crate) use admission::refusal;
 pub(crate) use context::{Context, Job, Work};
 use pipeline::Pipeline;
@@ -118,6 +117,11 @@ impl Client {
             context.touched.push(self.key);
             context.wake();
         }
+    }
+
+    /// A request that is on a link.
+    pub(crate) fn request(&self, sequence: u64) -> &[u8] {
+        self.pipeline.as_ref().expect("it has a request under way").request(sequence)
     }
 
     /// Whether its replies are better written together with those still to come.

@@ -128,6 +128,10 @@ impl Pipeline {
         &mut self.entries[(sequence - self.first) as usize]
     }
 
+    pub(super) fn request(&self, sequence: u64) -> &[u8] {
+        &self.entries[(sequence - self.first) as usize].bytes
+    }
+
     #[inline]
     pub(super) fn lane(&mut self, slot: Option<Slot>) -> &mut Lane {
         let lane = self.lanes.entry(lane_hash(slot), |lane| lane.slot == slot, |lane| lane_hash(lane.slot));
@@ -244,6 +248,12 @@ impl Pipeline {
         false
     }
 
+    /// Whether its reply is the next that the client gets.
+    #[inline]
+    pub(super) fn is_due(&mut self, sequence: u64) -> bool {
+        sequence == self.first && !self.entry(sequence).plan.traits.contains(Traits::PART)
+    }
+
     /// Takes the reply of a request that has run. It goes straight to `output` if its turn has come.
     #[inline]
     pub(super) fn accept(
@@ -253,7 +263,7 @@ impl Pipeline {
         reply: &[u8],
         output: &mut ByteQueue,
     ) {
-        let Plan { slot, traits } = self.entry(sequence).plan;
+        let slot = self.entry(sequence).plan.slot;
         match self.lanes.find_entry(lane_hash(slot), |lane| lane.slot == slot) {
             Ok(lane) if lane.get().sent == 1 && lane.get().queue.is_empty() => drop(lane.remove()),
             Ok(lane) if lane.get().queue.is_empty() => lane.into_mut().sent -= 1,
@@ -267,7 +277,7 @@ impl Pipeline {
                 self.advance(context, slot);
             }
         }
-        if sequence == self.first && !traits.contains(Traits::PART) {
+        if self.is_due(sequence) {
             output.tail().extend_from_slice(reply);
             self.answer(sequence, &[]);
             self.deliver(context, output);

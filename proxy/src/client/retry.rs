@@ -6,10 +6,10 @@ use hashbrown::HashSet;
 use slotwise_common::address::Address;
 use slotwise_common::resp::{Element, encode, split_request};
 
-use super::Client;
 use super::context::{Context, Work};
 use super::pipeline::{Entry, Pipeline, State};
-use crate::backend::{Attempts, Fault, LinkId, Refusal, outcome_unknown};
+use super::{Client, Peer};
+use crate::backend::{Attempts, Fault, LinkId, Refusal, UNCOPIED_BYTES, outcome_unknown};
 use crate::pubsub::TopicKind;
 use crate::routing::{Program, Traits, keys_of};
 use crate::stats::Failure;
@@ -153,7 +153,7 @@ fn is_single_key(entry: &Entry, context: &Context) -> bool {
 
 /// How many of this proxy's clients a PUBLISH or SPUBLISH reaches.
 fn audience(entry: &Entry, context: &Context) -> usize {
-    let kind = if entry.plan.slot.is_some() { TopicKind::Shard } else { TopicKind::Channel };
+    let kind = if entry.plan.slot.is_some() { TopicKind::ShardChannel } else { TopicKind::Channel };
     context.shared.census.audience(kind, split_request(&entry.bytes)[1])
 }
 
@@ -168,7 +168,16 @@ impl Client {
             return self.on_unusual_reply(context, sequence, link, reply);
         }
         context.links[link].is_serving = true;
-        pipeline.accept(context, sequence, reply, &mut self.output);
+        let mut unsent = reply;
+        if reply.len() >= UNCOPIED_BYTES
+            && self.output.is_empty()
+            && pipeline.is_due(sequence)
+            && let Peer::Socket { socket, .. } = &self.peer
+        {
+            // A failure shows again when the rest is written.
+            let _ = socket.write_from(&mut unsent);
+        }
+        pipeline.accept(context, sequence, unsent, &mut self.output);
     }
 
     #[cold]

@@ -27,9 +27,6 @@ pub(crate) struct Transaction {
 }
 
 impl Transaction {
-    pub(crate) const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
-    pub(crate) const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
-
     /// Adds a command, unless that takes the transaction beyond what the nodes can do. There is no plan for one that
     /// needs several slots by itself.
     pub(crate) fn add(
@@ -114,7 +111,7 @@ impl Client {
         let watched = self.session.watch.as_ref().map(|watch| watch.slot);
         let transaction = self.session.transaction.get_or_insert_default();
         transaction.needs_own_connection |= matches!(handling, Handling::Local(Local::Select));
-        transaction.has_script |= super::access::runs_script(command);
+        transaction.has_script |= command.runs_script();
         match transaction.add(
             request.frame,
             Plan::for_keys(command.key_args(request.args), Traits::of(command)).filter(|_| !is_wide),
@@ -140,7 +137,7 @@ impl Client {
             return self.reply_error(context, "EXECABORT Transaction discarded because of previous errors.");
         }
         let frames = |out: &mut Vec<u8>| {
-            [Transaction::MULTI, &transaction.frames, Transaction::EXEC]
+            [encode::MULTI, &transaction.frames, encode::EXEC]
                 .iter()
                 .for_each(|part| out.extend_from_slice(part))
         };

@@ -5,7 +5,7 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use slotwise_common::command::{Command, table};
-use slotwise_common::number::{parse_f64, parse_i64};
+use slotwise_common::number::{parse_i64, parse_seconds};
 use slotwise_common::resp::{Element, elements};
 
 use slotwise_common::text::Keyword;
@@ -54,7 +54,7 @@ impl Blocking {
             })
         } else {
             let position = if command.name.ends_with("mpop") { 1 } else { request.len() - 1 };
-            parse_f64(request[position])
+            parse_seconds(request[position])
                 .and_then(|seconds| Some((position, Duration::try_from_secs_f64(seconds).ok()?)))
         };
         if let Some((position, timeout)) = timeout {

@@ -147,7 +147,7 @@ async fn client_reply(task: &Task<'_>, queued: &[Args<'_>], replies: Vec<Vec<u8>
             Some(handling) => run_aside(&Task { dialect, ..*task }, handling, args).await,
             None => replies.next().ok_or_else(|| "ERR a node's reply is too short".to_owned()),
         };
-        let published = [("publish", TopicKind::Channel), ("spublish", TopicKind::Shard)]
+        let published = [("publish", TopicKind::Channel), ("spublish", TopicKind::ShardChannel)]
             .into_iter()
             .find(|(name, _)| args[0].is(name));
         match (answer, published) {

@@ -6,7 +6,7 @@ use slotwise_common::slot::Slot;
 
 use super::pursuit::Pursuit;
 use super::{Answer, Task, acl, checked};
-use crate::client::{Watch, runs_script};
+use crate::client::Watch;
 use crate::routing::{Plan, Traits};
 use crate::worker::Outbound;
 
@@ -32,7 +32,7 @@ pub(super) async fn transact(task: &Task<'_>, commands: &[&[&[u8]]], watch: Opti
     for (command, args) in commands.iter().filter_map(|args| Some((table().resolve(args).ok()?, args))) {
         let (traits, mut slots) = (Traits::of(command), command.key_args(args).map(Slot::of_key).peekable());
         whole = Plan { slot: whole.slot.or(slots.peek().copied()), traits: whole.traits | traits };
-        has_script |= runs_script(command);
+        has_script |= command.runs_script();
         slots
             .map(Some)
             .chain((!command.takes_keys()).then_some(None))

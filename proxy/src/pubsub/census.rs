@@ -83,8 +83,11 @@ impl Census {
 
     /// Answers a PUBSUB subcommand about this proxy's subscribers.
     pub(crate) fn answer(&self, command: &Command, args: &[&[u8]], out: &mut Vec<u8>) -> Result<(), String> {
-        let kind =
-            if command.name.starts_with("pubsub|shard") { TopicKind::Shard } else { TopicKind::Channel };
+        let kind = if command.name.starts_with("pubsub|shard") {
+            TopicKind::ShardChannel
+        } else {
+            TopicKind::Channel
+        };
         let topics = self.topics.read();
         let channels = &topics[kind as usize];
         match (command.name, args) {

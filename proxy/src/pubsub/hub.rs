@@ -157,7 +157,7 @@ impl Hub {
 
     /// The nodes at which a topic has to be subscribed to.
     fn places(&self, topic: &Topic) -> Vec<Address> {
-        if topic.kind == TopicKind::Shard {
+        if topic.kind == TopicKind::ShardChannel {
             // A replica that MOVED points to has been promoted. Its old primary delivers until that is known.
             let owner = self.topology.owner(Slot::of_key(&topic.name)).filter(|owner| owner.is_primary);
             return Vec::from_iter(owner.map(|owner| owner.address.clone()));
@@ -181,7 +181,7 @@ impl Hub {
         // subscription. A replica only repeats its primary's.
         let is_primary = |node: &Address| self.topology.member(node).is_some_and(|member| member.is_primary);
         let stays = |node: &Address| {
-            places.contains(node) || is_wanted && topic.kind == TopicKind::Shard && is_primary(node)
+            places.contains(node) || is_wanted && topic.kind == TopicKind::ShardChannel && is_primary(node)
         };
         self.feeds.iter_mut().filter(|(node, _)| !stays(node)).for_each(|(_, feed)| feed.unsubscribe(topic));
         if !is_wanted {
@@ -298,7 +298,8 @@ impl Hub {
             elements(&frame).take(3).map(|part| Element::text_of(part).unwrap_or_default()).collect();
         let [word, name, third] = parts[..] else { return };
         if word == b"sunsubscribe" {
-            let (topic, feed) = (Topic { kind: TopicKind::Shard, name: name.to_vec() }, self.feed(node));
+            let (topic, feed) =
+                (Topic { kind: TopicKind::ShardChannel, name: name.to_vec() }, self.feed(node));
             if !matches!(feed.pending.front(), Some(Pending::Unsubscribe(own)) if *own == topic) {
                 feed.topics.remove(&topic);
                 self.catch_up();
@@ -311,7 +312,7 @@ impl Hub {
         };
         let channel = if kind == TopicKind::Pattern { third } else { name };
         let (is_local, is_marker) =
-            (kind == TopicKind::Shard || is_notification(channel), channel.starts_with(MARKER_PREFIX));
+            (kind == TopicKind::ShardChannel || is_notification(channel), channel.starts_with(MARKER_PREFIX));
         let message = Message { topic: Topic { kind, name: name.to_vec() }, frame };
         if is_local {
             let is_subscribed =

@@ -7,27 +7,8 @@ mod subscribers;
 
 pub(crate) use census::Census;
 pub(crate) use hub::run_hub;
+pub(crate) use slotwise_common::topic::TopicKind;
 pub(crate) use subscribers::{Subscribers, Subscriptions};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum TopicKind {
-    Channel,
-    Pattern,
-    Shard,
-}
-
-impl TopicKind {
-    pub(crate) const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
-
-    /// The names of its command, of the opposite one, and of its messages.
-    fn words(self) -> [&'static str; 3] {
-        match self {
-            Self::Channel => ["subscribe", "unsubscribe", "message"],
-            Self::Pattern => ["psubscribe", "punsubscribe", "pmessage"],
-            Self::Shard => ["ssubscribe", "sunsubscribe", "smessage"],
-        }
-    }
-}
 
 /// Something that can be subscribed to.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -1,7 +1,7 @@
 //! Which of one worker's clients subscribe to what.
 
 use hashbrown::{HashMap, HashSet};
-use slotwise_common::resp::{Protocol, encode};
+use slotwise_common::resp::Protocol;
 
 use super::{Census, Topic, TopicKind};
 
@@ -30,24 +30,8 @@ pub(crate) struct Subscribers {
     clients: HashMap<Topic, HashSet<usize>>,
 }
 
-/// The reply for one topic. Shard channels are counted apart from channels and patterns.
-fn confirm(
-    out: &mut Vec<u8>,
-    protocol: Protocol,
-    word: &str,
-    kind: TopicKind,
-    name: Option<&[u8]>,
-    topics: Option<&Subscriptions>,
-) {
-    let counted =
-        TopicKind::ALL.into_iter().filter(|other| (*other == TopicKind::Shard) == (kind == TopicKind::Shard));
-    encode::push(out, protocol, 3);
-    encode::bulk(out, word);
-    match name {
-        Some(name) => encode::bulk(out, name),
-        None => encode::null(out, protocol),
-    }
-    encode::header(out, b':', topics.map_or(0, |topics| counted.map(|kind| topics.len(kind)).sum()));
+fn counts(topics: &Option<Box<Subscriptions>>) -> [usize; 3] {
+    TopicKind::ALL.map(|kind| topics.as_ref().map_or(0, |topics| topics.len(kind)))
 }
 
 impl Subscribers {
@@ -75,7 +59,7 @@ impl Subscribers {
         } else {
             self.census.leave(topic, self.worker);
         }
-        confirm(out, protocol, topic.kind.words()[0], topic.kind, Some(&topic.name), topics.as_deref());
+        topic.kind.confirm(out, protocol, topic.kind.words()[0], Some(&topic.name), counts(topics));
     }
 
     /// Without `names`, from all topics of the kind.
@@ -93,7 +77,7 @@ impl Subscribers {
             names => names.iter().map(|name| name.to_vec()).collect(),
         };
         if names.is_empty() {
-            confirm(out, protocol, kind.words()[1], kind, None, topics.as_deref());
+            kind.confirm(out, protocol, kind.words()[1], None, counts(topics));
         }
         for topic in names.into_iter().map(|name| Topic { kind, name }) {
             if let Some(own) = topics
@@ -102,7 +86,7 @@ impl Subscribers {
                 own.bytes -= cost(&topic.name);
                 self.remove(client, &topic);
             }
-            confirm(out, protocol, kind.words()[1], kind, Some(&topic.name), topics.as_deref());
+            kind.confirm(out, protocol, kind.words()[1], Some(&topic.name), counts(topics));
         }
         topics.take_if(|topics| topics.names.iter().all(HashSet::is_empty));
     }

@@ -45,8 +45,7 @@ impl ForeignCommand {
     }
 
     pub(crate) fn accepts(&self, count: usize) -> bool {
-        let arity = self.arity.unsigned_abs() as usize;
-        if self.arity < 0 { count >= arity } else { count == arity }
+        slotwise_common::command::fits_arity(self.arity, count)
     }
 
     pub(crate) fn traits(&self) -> Traits {

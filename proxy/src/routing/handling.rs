@@ -148,10 +148,10 @@ fn handling(command: &Command) -> Handling {
 
         "subscribe" => Alone(Operation::Subscribe(TopicKind::Channel)),
         "psubscribe" => Alone(Operation::Subscribe(TopicKind::Pattern)),
-        "ssubscribe" => Alone(Operation::Subscribe(TopicKind::Shard)),
+        "ssubscribe" => Alone(Operation::Subscribe(TopicKind::ShardChannel)),
         "unsubscribe" => local(Local::Unsubscribe(TopicKind::Channel)),
         "punsubscribe" => local(Local::Unsubscribe(TopicKind::Pattern)),
-        "sunsubscribe" => local(Local::Unsubscribe(TopicKind::Shard)),
+        "sunsubscribe" => local(Local::Unsubscribe(TopicKind::ShardChannel)),
 
         "client|kill" => Alone(Operation::ClientKill),
         "client|list" => Alone(Operation::ClientList),
@@ -169,7 +169,7 @@ fn handling(command: &Command) -> Handling {
         "script|exists" => Alone(Operation::ScriptExists),
         "script|kill" | "function|kill" => Alone(Operation::Kill),
         "config|resetstat" | "script|load" | "script|flush" | "function|load" | "function|flush"
-        | "function|restore" | "memory|purge" => Alone(Operation::FanOut(Fan::AllSucceed)),
+        | "function|restore" => Alone(Operation::FanOut(Fan::AllSucceed)),
         "function|delete" | "script|show" => Alone(Operation::FanOut(Fan::AnySucceeds)),
         "function|list" | "function|dump" | "function|stats" => Alone(Operation::FanOut(Fan::Longest)),
 

@@ -9,7 +9,7 @@ mod programs;
 pub(crate) use foreign::{ForeignCommand, ForeignCommands};
 pub(crate) use handling::{Fan, Handling, Local, Operation, Verb, handlings};
 pub(crate) use programs::{Program, ScriptCache};
-use slotwise_common::command::{Command, Flags, Group, sort_patterns, table};
+use slotwise_common::command::{Command, Flags, Group, table};
 use slotwise_common::resp::{Args, ReplyScanner, split_request};
 use slotwise_common::slot::Slot;
 
@@ -110,16 +110,17 @@ pub(crate) fn keys_of<'a>(frames: &'a [u8], foreign: &ForeignCommands) -> Vec<&'
 }
 
 /// A BY or GET pattern by which SORT reads further keys of its own slot.
-pub(crate) fn sort_pattern<'a>(args: &[&'a [u8]]) -> Option<&'a [u8]> {
-    sort_patterns(args)
+pub(crate) fn sort_pattern<'a>(command: &Command, args: &[&'a [u8]]) -> Option<&'a [u8]> {
+    command
+        .sort_patterns(args)
         .into_iter()
         .find(|pattern| pattern.contains(&b'*') && Slot::of_pattern(pattern) == Some(Slot::of_key(args[1])))
 }
 
 /// Whether it is a SORT with a pattern that leads out of its key's slot.
 pub(crate) fn sorts_across_slots(command: &Command, args: &[&[u8]]) -> bool {
-    command.name.starts_with("sort")
-        && sort_patterns(args)
-            .into_iter()
-            .any(|pattern| Slot::of_pattern(pattern) != Some(Slot::of_key(args[1])))
+    command
+        .sort_patterns(args)
+        .into_iter()
+        .any(|pattern| Slot::of_pattern(pattern) != Some(Slot::of_key(args[1])))
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use slotwise_common::acl::Users;
-use slotwise_common::process::{Fatal, StopSignals, local_runtime, raise_file_limit, start_logging};
+use slotwise_common::process::{Fatal, StopSignals, raise_file_limit, run_main, start_logging};
 use slotwise_common::workers::{Doors, Workers, listen};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
@@ -31,11 +31,7 @@ pub(crate) fn run(settings: ProxySettings) -> Result<(), Fatal> {
     }
     start_logging(settings.loglevel, settings.log_format);
     raise_file_limit();
-    let runtime = local_runtime()?;
-    let outcome = runtime.block_on(serve(settings));
-    // A name lookup still under way must not hold up the exit.
-    runtime.shutdown_background();
-    outcome
+    run_main(serve(settings))
 }
 
 async fn serve(settings: ProxySettings) -> Result<(), Fatal> {
@@ -56,7 +52,7 @@ async fn serve(settings: ProxySettings) -> Result<(), Fatal> {
     let (mailboxes, inboxes): (Vec<_>, Vec<_>) =
         channels.map(|(mailbox, inbox)| (mailbox, Mutex::new(Some(inbox)))).unzip();
     let mailboxes = &*mailboxes.leak();
-    let workers = Workers::spawn(settings.threads.0, move |index, incoming| {
+    let workers = Workers::spawn(settings.threads.0, settings.turn_interval(), move |index, incoming| {
         driver::run(Worker::new(shared, index, mailboxes), incoming, inboxes[index].lock().take())
     })?;
     spawn_local(discover(&shared.atlas, settings));

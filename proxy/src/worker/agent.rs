@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::Worker;
 use crate::backend::{Asker, Dialect, Fault, PrivateConnection};
-use crate::client::{Peer, Transaction};
+use crate::client::Peer;
 use crate::routing::{Plan, Traits};
 
 /// One request, or a transaction, of which only the last reply counts.
@@ -33,14 +33,14 @@ impl Outbound {
     /// `commands` between MULTI and EXEC.
     pub(crate) fn transaction(commands: impl IntoIterator<Item = Self>) -> Self {
         let plan = Plan { slot: None, traits: Traits::BARRIER };
-        let mut whole = Self { frames: Transaction::MULTI.to_vec(), replies: 2, plan };
+        let mut whole = Self { frames: encode::MULTI.to_vec(), replies: 2, plan };
         for command in commands {
             whole.frames.extend(command.frames);
             whole.replies += command.replies;
             whole.plan.slot = whole.plan.slot.or(command.plan.slot);
             whole.plan.traits |= command.plan.traits & Traits::WRITE;
         }
-        whole.frames.extend(Transaction::EXEC);
+        whole.frames.extend(encode::EXEC);
         whole
     }
 }

@@ -79,10 +79,9 @@ impl Core {
         if let Some(fault) = link.verdict.take() {
             return Poll::Ready(fault);
         }
-        while !link.output.is_empty() && socket.poll_write_ready(task).is_ready() {
-            let queued = link.output.len();
-            let outcome = link.output.write_to(socket);
-            link.note_written(queued - link.output.len());
+        while link.has_output() && socket.poll_write_ready(task).is_ready() {
+            let outcome =
+                link.write_to(socket, |lender| self.clients[lender.client].request(lender.sequence));
             if let Err(error) = outcome {
                 return Poll::Ready(error.into());
             }
@@ -112,11 +111,17 @@ impl Core {
                 }
                 continue;
             }
-            match link.tickets.pop_front().ok_or(MalformedReply)?.asker {
+            let ticket = link.tickets.pop_front().ok_or(MalformedReply)?;
+            // A node answers early only to hang up, and the reply takes the place of what was left to write.
+            let is_early = !link.has_written(&ticket);
+            match ticket.asker {
                 Asker::Client { client, sequence } => {
                     self.clients[client].on_reply(&mut self.context, sequence, id, reply)
                 }
                 Asker::Task(task) => drop(task.send(Ok(reply.to_vec()))),
+            }
+            if is_early {
+                return Err(MalformedReply);
             }
         }
         input.consume(input.len() - rest.len());

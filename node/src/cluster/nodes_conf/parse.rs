@@ -1,10 +1,11 @@
 //! Reads nodes.conf as Slotwise, Valkey and Redis write it.
 
+use slotwise_common::address::BUS_PORT_OFFSET;
 use slotwise_common::number::parse_u64;
 use slotwise_common::slot::Slot;
 use slotwise_common::text::excerpt;
 
-use crate::cluster::contact::{BUS_PORT_OFFSET, Contact, Label, Profile};
+use crate::cluster::contact::{Contact, Label, Profile};
 use crate::cluster::id::{Epoch, Millis, NodeId, ShardId};
 use crate::cluster::member::Member;
 use crate::cluster::message::{Liveness, Role};

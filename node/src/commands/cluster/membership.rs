@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 
+use slotwise_common::address::BUS_PORT_OFFSET;
 use slotwise_common::number::parse_i64;
 use slotwise_common::text::excerpt;
 
 use super::{change, holds_any_key};
-use crate::cluster::{BUS_PORT_OFFSET, Contact, Epoch, Reset};
+use crate::cluster::{Contact, Epoch, Reset};
 use crate::commands::prelude::*;
 
 fn too_many_arguments(call: &Call) -> Error {

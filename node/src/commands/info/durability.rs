@@ -23,7 +23,7 @@ fn running_seconds(attempts: &Attempts) -> i64 {
 
 pub(super) fn persistence(info: &mut InfoText, node: &Node) {
     let (saves, rewrites) = (node.saves.record.lock().clone(), node.log.rewrites.lock().clone());
-    let (log, is_enabled) = (node.log.progress().clone(), node.settings.load().appendonly);
+    let (log, is_enabled) = (node.log.progress(), node.settings.load().appendonly);
     let is_saving = saves.attempts.running_since.is_some() || node.saves.is_scheduled.load(Relaxed);
     info.field("loading", u8::from(node.keyspace.is_loading()));
     info.field("rdb_changes_since_last_save", node.saves.unsaved_changes(node));

@@ -8,8 +8,8 @@ use std::time::Instant;
 use hashbrown::HashSet;
 use slotwise_common::command::table;
 use slotwise_common::info::InfoText;
-use slotwise_common::process;
 use slotwise_common::settings::SettingValue;
+use slotwise_common::usage;
 
 use super::memory::Figures;
 use super::prelude::*;
@@ -39,7 +39,7 @@ fn info(call: &mut Call) -> Outcome {
     info.section("Stats", |info| totals(info, node));
     info.section("Replication", |info| durability::replication(info, node));
     info.section("CPU", |info| {
-        if let Some([user, system]) = process::cpu_seconds() {
+        if let Some([user, system]) = usage::cpu_seconds() {
             info.field("used_cpu_sys", format_args!("{system:.6}"));
             info.field("used_cpu_user", format_args!("{user:.6}"));
         }

@@ -3,7 +3,7 @@
 use slotwise_common::glob;
 use slotwise_common::text::excerpt;
 
-use super::is_flush_mode;
+use crate::commands::keyspace::is_async_flush;
 use crate::commands::prelude::*;
 use crate::persistence::rdb;
 use crate::request::Reply;
@@ -65,7 +65,7 @@ pub(super) fn delete(call: &mut Call) -> Outcome {
 
 pub(super) fn flush(call: &mut Call) -> Outcome {
     call.optional_arg()?;
-    if !is_flush_mode(call.args) {
+    if is_async_flush(call.args).is_err() {
         return Err("ERR FUNCTION FLUSH only supports SYNC|ASYNC option".into());
     }
     call.db.locks.widen();

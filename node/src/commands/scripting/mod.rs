@@ -4,12 +4,11 @@ mod functions;
 mod host;
 mod run;
 
-use slotwise_common::command::{Command, Flags, Group};
-
 pub(super) use self::host::Remote;
+use super::keyspace::is_async_flush;
 use super::prelude::*;
-use crate::node::Node;
-use crate::scripting::{Digest, Interpreter, Kind, Retention, Script, ScriptFlags};
+
+use crate::scripting::{Digest, Interpreter, Kind, Retention, Script};
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script.");
 
@@ -34,25 +33,6 @@ pub(super) const HANDLERS: Handlers = &[
     ("script|load", load),
     ("script|show", show),
 ];
-
-pub(super) fn runs_script(command: &Command) -> bool {
-    command.group == Group::Scripting && command.takes_keys()
-}
-
-/// The flags of a command that runs a script. What the script declares replaces the command's guess.
-pub(super) fn flags_of(node: &Node, command: &Command, request: &[&[u8]]) -> Flags {
-    let (scripts, named) = (&node.scripts, request[1]);
-    let declared = match command.name {
-        "eval" | "eval_ro" => Script::declared_flags(named).ok().flatten(),
-        "fcall" | "fcall_ro" => scripts.libraries.lock().function(named).and_then(|callee| callee.flags),
-        _ => Digest::parse(named).and_then(|digest| scripts.cache.lock().peek(&digest)?.flags),
-    };
-    let Some(declared) = declared else { return command.flags };
-    let mut flags = command.flags - Flags::MAY_REPLICATE;
-    flags.set(Flags::WRITE, !declared.contains(ScriptFlags::NO_WRITES));
-    flags.set(Flags::DENYOOM, !declared.intersects(ScriptFlags::NO_WRITES | ScriptFlags::ALLOW_OOM));
-    flags
-}
 
 fn with_interpreter<R>(
     call: &Call,
@@ -127,12 +107,8 @@ fn show(call: &mut Call) -> Outcome {
     call.reply.bulk(&script.source.text)
 }
 
-fn is_flush_mode(args: &[&[u8]]) -> bool {
-    args.len() <= 1 && args.iter().all(|mode| mode.is("sync") || mode.is("async"))
-}
-
 fn flush(call: &mut Call) -> Outcome {
-    if !is_flush_mode(call.args) {
+    if is_async_flush(call.args).is_err() {
         return Err("ERR SCRIPT FLUSH only support SYNC|ASYNC option".into());
     }
     call.node.scripts.cache.lock().clear();

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use slotwise_common::acl::Login;
-use slotwise_common::command::{Command, Flags, sort_patterns};
+use slotwise_common::command::{Command, Flags};
 use slotwise_common::resp::{Args, Protocol, encode, split_request};
 use slotwise_common::slot::Slot;
 use tokio::sync::Semaphore;
@@ -15,7 +15,7 @@ use super::runner::{Operand, Runner};
 use super::script;
 use super::setback::Setback;
 use super::steps::{Answer, Delivery};
-use crate::commands::{scripting, transaction};
+use crate::commands::transaction;
 use crate::node::Node;
 use crate::request::Session;
 use crate::request::routing::Step;
@@ -73,17 +73,13 @@ impl Request {
         for step in steps.iter().filter(|step| step.can_span()) {
             needs.slots.extend(step.command.key_args(step.request).map(Slot::of_key));
             needs.is_all |= step.is_sweeping();
-            let patterns =
-                if step.command.name.starts_with("sort") { sort_patterns(step.request) } else { Vec::new() };
-            for pattern in patterns.into_iter().filter(|pattern| pattern.contains(&b'*')) {
+            for pattern in
+                step.command.sort_patterns(step.request).into_iter().filter(|pattern| pattern.contains(&b'*'))
+            {
                 needs.slots.extend(Slot::of_pattern(pattern));
                 needs.is_all |= Slot::of_pattern(pattern).is_none();
             }
-            let flags = if step.runs_script() {
-                scripting::flags_of(node, step.command, step.request)
-            } else {
-                step.command.flags
-            };
+            let flags = node.scripts.flags_of(step.command, step.request);
             let is_unflagged_script = step.runs_script() && flags.contains(Flags::MAY_REPLICATE);
             for (is_wished, wishes) in [
                 (flags.contains(Flags::WRITE), Wishes::WRITE),

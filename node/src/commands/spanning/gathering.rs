@@ -2,7 +2,7 @@
 //! reply and the errors are a single server's. Then the members are told what it has changed.
 
 use hashbrown::HashMap;
-use slotwise_common::command::{KeyFlags, sort_patterns};
+use slotwise_common::command::KeyFlags;
 use slotwise_common::resp::{Element, Protocol, elements};
 use slotwise_common::slot::Slot;
 use slotwise_common::text::Keyword;
@@ -46,7 +46,7 @@ struct Trial<'a> {
 impl Crew<'_> {
     pub(super) async fn gather(&mut self, step: Step<'_>, delivery: Delivery) -> Result<Answer, Setback> {
         let (name, operands) = (step.command.name, step.operands());
-        let patterns = if name.starts_with("sort") { sort_patterns(step.request) } else { Vec::new() };
+        let patterns = step.command.sort_patterns(step.request);
         if let Some(event) = stored_range_event(name).filter(|_| patterns.is_empty() && operands.len() == 2) {
             return self.store_range(step, event).await.map(Answer::Ready);
         }

@@ -1,6 +1,6 @@
 //! From one command, whatever its keys, to work for the members that have them.
 
-use slotwise_common::command::{Merge, Split, sort_patterns};
+use slotwise_common::command::{Merge, Split};
 use slotwise_common::resp::{Element, Protocol, elements, encode};
 use slotwise_common::slot::Slot;
 
@@ -81,8 +81,7 @@ impl Crew<'_> {
         }
         let operands: Vec<_> = step.operands().into_iter().map(|(operand, _)| operand).collect();
         let members = self.locate(&operands).await?;
-        let follows_patterns =
-            step.command.name.starts_with("sort") && !sort_patterns(step.request).is_empty();
+        let follows_patterns = !step.command.sort_patterns(step.request).is_empty();
         let merge =
             Merge::of(step.command).filter(|merge| (step.request.len() - 1).is_multiple_of(merge.step()));
         match (members.first(), merge) {

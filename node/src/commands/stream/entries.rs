@@ -2,7 +2,7 @@
 
 use super::effects::describe_addition;
 use super::ids::{self, NewId};
-use super::{clamped_count, note_bookkeeping, or_unlimited};
+use super::{clamped_count, note_bookkeeping};
 use crate::commands::prelude::*;
 use crate::request::parse::Options;
 use crate::settings::NodeSettings;
@@ -53,7 +53,7 @@ impl TrimOptions {
                 Err("ERR syntax error, LIMIT cannot be used without specifying a trimming strategy".into())
             }
             (Some(threshold), limit) if self.is_approximate => {
-                let limit = limit.map_or_else(|| default_trim_limit(call.settings), or_unlimited);
+                let limit = limit.map_or_else(|| default_trim_limit(call.settings), parse::or_unlimited);
                 Ok(Some(Trim::WholeParts(threshold, limit)))
             }
             (Some(threshold), None) => Ok(Some(Trim::Exact(threshold))),

@@ -1,6 +1,6 @@
 //! XINFO and XPENDING.
 
-use super::{bad_subcommand_syntax, clamped_count, ids, no_group, no_key_or_group, or_unlimited};
+use super::{bad_subcommand_syntax, clamped_count, ids, no_group, no_key_or_group};
 use crate::commands::prelude::*;
 use crate::request::Reply;
 use crate::request::parse::Options;
@@ -89,7 +89,7 @@ pub(super) fn stream(call: &mut Call) -> Outcome {
         }
         [full] if full.is("full") => DEFAULT_FULL_COUNT,
         [full, option, count] if full.is("full") && option.is("count") => {
-            usize::try_from(parse::integer(count)?).map_or(DEFAULT_FULL_COUNT, or_unlimited)
+            usize::try_from(parse::integer(count)?).map_or(DEFAULT_FULL_COUNT, parse::or_unlimited)
         }
         _ => return Err(bad_subcommand_syntax(call)),
     };

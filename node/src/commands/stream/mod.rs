@@ -84,11 +84,6 @@ fn clamped_count(arg: &[u8]) -> Result<usize, Error> {
     Ok(usize::try_from(parse::integer(arg)?).unwrap_or(0))
 }
 
-/// A count of which 0 means no limit.
-fn or_unlimited(count: usize) -> usize {
-    if count == 0 { usize::MAX } else { count }
-}
-
 impl Reply<'_> {
     fn stream_id(&mut self, id: StreamId) -> Outcome {
         let (mut millis, mut sequence) = (itoa::Buffer::new(), itoa::Buffer::new());

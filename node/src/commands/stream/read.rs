@@ -6,7 +6,7 @@ use slotwise_common::resp::Protocol;
 use smallvec::SmallVec;
 
 use super::effects::TurnEffects;
-use super::{clamped_count, ids, no_key_or_group, open_group, or_unlimited};
+use super::{clamped_count, ids, no_key_or_group, open_group};
 use crate::commands::prelude::*;
 use crate::request::Reply;
 use crate::request::blocking::Wait;
@@ -41,7 +41,7 @@ impl<'a> Reading<'a> {
             if option.is("block") {
                 patience = Some(parse::timeout_in_millis(options.value()?, call.db.now)?);
             } else if option.is("count") {
-                count = or_unlimited(clamped_count(options.value()?)?);
+                count = parse::or_unlimited(clamped_count(options.value()?)?);
             } else if option.is("group") {
                 member = Some([options.value()?, options.value()?]);
                 only_in_group("GROUP")?;

@@ -43,6 +43,26 @@ fn a_million_commands_written_before_any_read_complete() {
 }
 
 #[test]
+fn large_requests_and_replies_keep_their_places_among_small_ones() {
+    let (_node, proxy) = start("");
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut clients = [(); 3].map(|()| (proxy.client(), Vec::new()));
+    for round in 0..60 {
+        let (client, values) = &mut clients[round % 3];
+        let len = random.choice([1, 65_000, 66_000, 1 << 20, 5 << 20]).unwrap();
+        let (key, value) = (format!("key:{}", round % 3), format!("{round},").repeat(len / 3 + 1));
+        client.send_args(&["SET", &key, &value]);
+        client.send_args(&["GET", &key]);
+        values.push(value);
+    }
+    for (client, values) in &mut clients {
+        values
+            .iter()
+            .for_each(|value| assert!(client.receive() == "OK" && client.receive() == value.as_str()));
+    }
+}
+
+#[test]
 fn a_client_that_never_reads_delays_nobody_and_is_closed_at_the_limit() {
     let (_node, proxy) = start("--client-reply-buffer-limit 8mb --subscriber-buffer-limit 1mb");
     let (mut hog, mut deaf, mut other) = (proxy.client(), proxy.client(), proxy.client());

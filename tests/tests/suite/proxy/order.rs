@@ -156,3 +156,15 @@ fn a_refusal_that_lasts_ends_in_an_error_that_is_no_redirect() {
         );
     }
 }
+
+#[test]
+fn a_large_request_is_sent_again_whole_after_a_redirect() {
+    let stage = Stage::start("");
+    let (mut client, request) = (stage.proxy.client(), format!("SET {{b}} {}", "x".repeat(300_000)));
+    client.send_args(&request.split(' ').collect::<Vec<_>>());
+    let received = stage.a.expect(&request);
+    stage.hand_over();
+    received.reply(&stage.b.redirect("MOVED", "b"));
+    stage.expect_at_b_after_redirects(&request).reply("+OK");
+    assert_eq!(client.receive(), "OK");
+}

@@ -54,6 +54,8 @@ on_both_kinds! {
             ("EVAL \"return redis.call('GET', KEYS[1])\" 1 b", "1"),
             ("EVAL \"return redis.call('DEL', KEYS[1])\" 1 b", "-"),
             ("SET b 2", &moved),
+            ("EVAL \"#!lua\\nreturn 1\" 1 b", &moved),
+            ("EVAL \"#!lua flags=no-writes\\nreturn 1\" 1 b", "1"),
             ("FLUSHALL", read_only),
             ("FUNCTION FLUSH", read_only),
             ("WAIT 0 0", "-ERR WAIT cannot be used with replica instances."),

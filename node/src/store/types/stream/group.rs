@@ -125,7 +125,9 @@ impl Group {
         let consumers = self.consumers.keys().map(|name| name.len() + size_of::<(Name, Consumer)>());
         // Trees that are filled in order have their nodes about half full.
         let per_pending = 2 * size_of::<(StreamId, StreamId, Delivery)>();
-        size_of::<Self>() + self.pending.len() * per_pending + extrapolate(consumers, samples)
+        size_of::<Self>()
+            + self.pending.len() * per_pending
+            + extrapolate(consumers, self.consumers.len(), samples)
     }
 }
 

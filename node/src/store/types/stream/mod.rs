@@ -14,6 +14,7 @@ pub(crate) use log::{Log, PartLimits, Threshold, Trim};
 pub(crate) use part::{Part, Record};
 pub(crate) use progress::Landmarks;
 
+use super::extrapolate;
 use crate::store::{Collection, reclaim};
 
 /// A group that holds more is freed off the request path.
@@ -55,16 +56,11 @@ impl Collection for Stream {
     fn memory_usage(&self, samples: usize) -> usize {
         let parts = self.log.parts().map(Part::memory_usage);
         let groups = self.groups.iter().map(|(name, group)| name.len() + group.memory_usage(samples));
-        size_of::<Log>() + extrapolate(parts, samples) + extrapolate(groups, samples)
+        let (part_count, group_count) = (parts.len(), groups.len());
+        size_of::<Log>() + extrapolate(parts, part_count, samples) + extrapolate(groups, group_count, samples)
     }
 
     fn is_vacant(&self) -> bool {
         false
     }
-}
-
-/// The sum of `sizes`, judged by the first `samples` of them.
-fn extrapolate(sizes: impl ExactSizeIterator<Item = usize>, samples: usize) -> usize {
-    let (len, taken) = (sizes.len(), sizes.len().min(samples).max(1));
-    (sizes.take(taken).sum::<usize>() as u128 * len as u128 / taken as u128) as usize
 }
