@@ -57,11 +57,13 @@ impl<'a> Frame<'a> {
         let frame = match (kind, body.try_into()) {
             (b'K', _) => Self::Keys(body),
             (b'C', _) => Self::Changes(body),
-            (b'A', _) => Self::Alive,
-            (b'S', _) => Self::Secure,
+            (b'A', _) if body.is_empty() => Self::Alive,
+            (b'S', _) if body.is_empty() => Self::Secure,
             (b'T', Ok(epoch)) => Self::Take(Epoch(u64::from_le_bytes(epoch))),
             (b'X', _) => Self::Stop(body),
-            _ => return Err("The stream has a frame of an unknown kind"),
+            _ => {
+                return Err("The stream has a frame of an unknown kind, or of the wrong length for its kind");
+            }
         };
         Ok(Some((frame, HEADER_LEN + body.len())))
     }

@@ -171,7 +171,7 @@ pub(super) fn encode(message: &Message) -> Vec<u8> {
         | role_flag(message.role != Role::Primary)
         | flag_if(message.never_fails_over, node_flag::NO_FAILOVER)
         | flag_if(message.reads_extensions, node_flag::READS_EXTENSIONS);
-    let message_flags = flag_if(message.reads_extensions, message_flag::EXTENSIONS)
+    let message_flags = flag_if(message.reads_extensions || extensions > 0, message_flag::EXTENSIONS)
         | flag_if(message.is_paused, message_flag::PAUSED)
         | flag_if(matches!(message.body, Body::VoteRequest { forced: true }), message_flag::FORCED);
 
