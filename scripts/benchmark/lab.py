@@ -83,7 +83,9 @@ class Lab(ExitStack):
 
     def slotwise(self, core: int, flags: str = "", threads: int = 1) -> Server:
         port = self.port()
-        command = f"slotwise node --port {port} --threads {threads} --metrics-port {self.port()} --save= {flags}"
+        command = (
+            f"slotwise node --port {port} --threads {threads} --metrics-port {self.port()} --save= {flags}"
+        )
         return self.start("Slotwise", port, core, command)
 
     def node(self, kind: str, core: int, flags: str = "") -> Server:
