@@ -7,6 +7,7 @@ import random
 import socket
 import subprocess
 import tempfile
+import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,9 +29,9 @@ class Server:
     pid: int
 
     def cpu_seconds(self) -> float:
-        """User and system time of all its threads, to the nanosecond."""
-        threads = Path(f"/proc/{self.pid}/task").iterdir()
-        return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
+        """User and system time of all its threads, those that have ended too."""
+        # Linux's id for the CPU clock of another process.
+        return time.clock_gettime(~self.pid << 3 | 2)
 
     def resident_bytes(self) -> int:
         return int(Path(f"/proc/{self.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")

@@ -158,8 +158,11 @@ pub(super) async fn grow(dir: &Path, shards: u16, method: Option<Method>, termin
             "there are {present} shards already; remove-node takes nodes out"
         )));
     }
-    let start = (present < shards.into())
-        .then(|| format!("Start shards {present} to {}, and join them to the cluster", shards - 1));
+    let start = match usize::from(shards) - present {
+        0 => None,
+        1 => Some("Start a shard, and join it to the cluster".to_owned()),
+        more => Some(format!("Start {more} shards, and join them to the cluster")),
+    };
     terminal.propose(&start.into_iter().chain(["Even out the slots".to_owned()]).collect::<Vec<_>>())?;
     let (all, mut seed) = (ask(shards).await?, None);
     for address in all.iter().flatten() {

@@ -9,8 +9,9 @@ use crate::cluster::message::{Beat, Body, Extensions, Gossip, Liveness, Role, Ru
 /// within the time for which failure reports count.
 const RUMOR_SHARE: usize = 10;
 const MIN_RUMORS: usize = 3;
-/// For each peer, this long passes between two rounds of suspicions. When many nodes fall silent, each tick brings some.
-const ALARM_PAUSE: Millis = 1;
+/// So many voters, the same for all nodes, are told of a suspicion at once. Each announces the verdict to every node, so
+/// were all of them told, a failure would cost the square of the cluster's size.
+const JURY: usize = 5;
 const RANDOM_PING_INTERVAL: Millis = 1000;
 const RANDOM_PING_CANDIDATES: usize = 5;
 /// How far ahead a peer's clock may be for its times to be believed.
@@ -68,20 +69,26 @@ impl Machine {
         self.send_heartbeat(link, beat, Some(peer), self.rumor_share());
     }
 
-    /// These heartbeats go to all peers at once, and so carry few rumors.
+    /// These heartbeats go to many peers at once, and so carry few rumors.
     pub(super) fn spread_news(&mut self) {
-        let is_for_all = std::mem::take(&mut self.has_news);
-        if !(is_for_all || self.has_suspicions && self.next_alarm <= self.now) {
-            return;
+        let hearers = match (std::mem::take(&mut self.has_news), std::mem::take(&mut self.has_suspicions)) {
+            (true, _) => self.open_outbound_links(),
+            (false, true) => self.jury(),
+            (false, false) => return,
+        };
+        for (peer, link) in hearers {
+            self.send_heartbeat(link, Beat::Pong, Some(peer), MIN_RUMORS);
         }
-        if std::mem::take(&mut self.has_suspicions) {
-            self.next_alarm = self.now + ALARM_PAUSE * self.roster().peers().len() as Millis;
-        }
-        for (peer, link) in self.open_outbound_links() {
-            if is_for_all || self.roster().get(peer).is_some_and(Member::is_voter) {
-                self.send_heartbeat(link, Beat::Pong, Some(peer), MIN_RUMORS);
-            }
-        }
+    }
+
+    fn jury(&self) -> Vec<(NodeId, LinkId)> {
+        let mut voters = self.open_outbound_links();
+        voters.retain(|(id, _)| {
+            self.roster().get(*id).is_some_and(|peer| peer.is_voter() && peer.liveness == Liveness::Alive)
+        });
+        voters.sort_unstable();
+        voters.truncate(JURY);
+        voters
     }
 
     pub(super) fn rumor_share(&self) -> usize {

@@ -128,9 +128,9 @@ pub(crate) struct Machine {
     next_random_ping: Millis,
     /// Whether every peer is to be sent a heartbeat now, rather than in its turn.
     has_news: bool,
-    /// The same for the voters alone, and the earliest time for it.
+    /// The same for a few voters.
     has_suspicions: bool,
-    next_alarm: Millis,
+
     slot_news: SlotNews,
     actions: Vec<Action>,
 }
@@ -170,7 +170,7 @@ impl Machine {
             next_random_ping: now,
             has_news: false,
             has_suspicions: false,
-            next_alarm: now,
+
             actions: Vec::new(),
         };
         machine.adopt_announced_contact();

@@ -6,7 +6,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use slotwise_common::slot::Slot;
 
 use super::slot;
-use crate::cluster::bus::frame_len;
+use super::traffic::Tally;
+
 use crate::cluster::contact::Contact;
 use crate::cluster::id::{Epoch, Millis, NodeId, ShardId};
 use crate::cluster::machine::{Action, Config, LinkNews, Machine, Refusal, SlotChange, TICK};
@@ -82,8 +83,8 @@ pub(super) struct Network {
     pub(super) now: Millis,
     /// What nodes start with.
     pub(super) config: Config,
-    /// The messages sent and their bytes, once someone has begun to count.
-    pub(super) traffic: Option<[usize; 2]>,
+    /// What has been sent since someone began to count.
+    pub(super) traffic: Option<Tally>,
     events: BTreeMap<(Millis, u64), Event>,
     scheduled: u64,
     wires: BTreeMap<End, Wire>,
@@ -375,9 +376,7 @@ impl Network {
     }
 
     fn send(&mut self, from: End, message: Message) {
-        if let Some([messages, bytes]) = &mut self.traffic {
-            (*messages, *bytes) = (*messages + 1, *bytes + frame_len(&message));
-        }
+        self.traffic.iter_mut().for_each(|tally| tally.count(&message));
         if self.random.f64() < self.loss {
             self.schedule(self.now, Event::Hangup(from));
         } else {
