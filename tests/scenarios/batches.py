@@ -48,7 +48,7 @@ def worker(*arguments):
         raise
     finally:
         process.terminate()
-        try:
-            process.wait(30)
-        finally:
-            process.kill()
+        # RQ's own shutdown can wait a minute for its pub/sub thread, whatever the server.
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(10)
+        process.kill()
