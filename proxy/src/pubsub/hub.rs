@@ -29,10 +29,12 @@ const SETTLING_TIME: Duration = Duration::from_millis(200);
 const MOVE_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_HELD_MESSAGES: usize = 100_000;
 const MARKER_PREFIX: &[u8] = b"__slotwise_marker__:";
+const FENCE: &[u8] = b"fence";
 const NOTIFICATION_PREFIXES: [&[u8]; 2] = [b"__keyspace@", b"__keyevent@"];
 
 /// A change of home while the old one still works. A marker is published, and messages are taken from
-/// the old home up to it and from the new one after it, so none is lost or doubled.
+/// the old home up to it and from the new one after it, so none is lost or doubled. A fence from the old home
+/// goes first, or what that has delivered and not yet relayed would reach the new one after the marker.
 struct Move {
     to: Address,
     began: Instant,
@@ -234,7 +236,7 @@ impl Hub {
         }
     }
 
-    /// Publishes the marker once both homes are listening for it.
+    /// Publishes the fence once both homes are listening for it.
     fn on_confirmed(&mut self, topic: &Topic) {
         self.confirm_if_placed(topic);
         if let Some(Move { to, marker: Some(marker), .. }) = &self.moving
@@ -245,7 +247,8 @@ impl Hub {
                 .chain([to])
                 .all(|node| self.feeds.get(node).is_some_and(|feed| feed.delivers(topic)))
         {
-            self.feed(&to.clone()).send(&[b"PUBLISH", &topic.name, b""], Pending::Other);
+            let old = self.home.as_ref().unwrap_or(to).clone();
+            self.feed(&old).send(&[b"PUBLISH", &topic.name, FENCE], Pending::Other);
         }
     }
 
@@ -313,6 +316,13 @@ impl Hub {
         let channel = if kind == TopicKind::Pattern { third } else { name };
         let (is_local, is_marker) =
             (kind == TopicKind::ShardChannel || is_notification(channel), channel.starts_with(MARKER_PREFIX));
+        if is_marker && kind == TopicKind::Channel && third == FENCE {
+            let is_own = |moving: &Move| moving.marker.as_ref().is_some_and(|marker| marker.name == name);
+            if self.moving.as_ref().is_some_and(|moving| moving.to == *node && is_own(moving)) {
+                self.feed(node).send(&[b"PUBLISH", name, b""], Pending::Other);
+            }
+            return;
+        }
         let message = Message { topic: Topic { kind, name: name.to_vec() }, frame };
         if is_local {
             let is_subscribed =

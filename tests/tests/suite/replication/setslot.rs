@@ -13,6 +13,7 @@ fn slot_states(node: &Server) -> (Vec<String>, String) {
     let text = node.client().call("CLUSTER NODES").to_string();
     let mut owners: Vec<_> = text
         .lines()
+        .filter(|line| !line.contains("handshake"))
         .map(|line| {
             line.split(' ')
                 .enumerate()
