@@ -194,7 +194,12 @@ impl Server {
 
     /// Its latest atomic migration.
     pub fn job(&self) -> Option<Value> {
-        self.client().call("CLUSTER GETSLOTMIGRATIONS").items().first().cloned()
+        // A replica may be in the middle of a full sync.
+        let jobs = crate::wait_for("the node to have loaded its data", || {
+            Some(self.client().call("CLUSTER GETSLOTMIGRATIONS"))
+                .filter(|reply| !reply.to_string().starts_with("-LOADING"))
+        });
+        jobs.items().first().cloned()
     }
 
     /// Waits until its latest atomic migration has ended, and gives the state and the message.
